@@ -1,0 +1,68 @@
+"""Progress bars and parallel loops, shared by everything that takes long."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from ssdtr.errors import InputError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def progress(items: Iterable[T], label: str, total: int | None = None, show: bool | None = None) -> Iterable[T]:
+    """Wrap a loop in a bar that appears after a second, on a terminal or in a notebook only."""
+    if show is None:
+        show = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", lambda: False)())
+    if not show:
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, desc=label, total=total, delay=1, leave=False)
+
+
+def check_jobs(n_jobs: object) -> None:
+    """Refuse a number of workers that joblib cannot use."""
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for every core, not {n_jobs!r}.")
+
+
+def run_tasks(
+    function: Callable[[T], R], tasks: Sequence[T], *, n_jobs: int | None, label: str, show: bool | None = None
+) -> Iterator[R]:
+    """Yield ``function(task)`` in the tasks' order, from whichever joblib backend is active.
+
+    Every task runs with one BLAS thread. Workers then do not fight over the cores, and sums are
+    rounded the same way however many workers there are.
+    """
+    import joblib
+
+    check_jobs(n_jobs)
+    if joblib.effective_n_jobs(n_jobs) == 1:
+        results: Iterable[R] = (_on_one_thread(function, task) for task in tasks)
+    else:
+        calls = (joblib.delayed(_on_one_thread)(function, task) for task in tasks)
+        results = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+    yield from progress(results, label, len(tasks), show)
+
+
+_thread_pools: Any = None
+
+
+def one_blas_thread() -> Any:
+    """Return a context in which BLAS uses one thread: on tall, narrow arrays more only wait for each other."""
+    global _thread_pools
+    if _thread_pools is None:
+        # Finding the libraries takes milliseconds, so it is done once, after both are loaded.
+        import scipy.linalg  # noqa: F401
+        import threadpoolctl
+
+        _thread_pools = threadpoolctl.ThreadpoolController()
+    return _thread_pools.limit(limits=1)
+
+
+def _on_one_thread(function: Callable[[T], R], task: T) -> R:
+    with one_blas_thread():
+        return function(task)

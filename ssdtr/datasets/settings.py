@@ -1,0 +1,269 @@
+"""A way to draw cohorts, the models to fit to them, and the truth that those models aim at."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ssdtr.datasets.patients import Policy
+from ssdtr.errors import InputError, check_count, listing
+
+if TYPE_CHECKING:
+    from ssdtr.model import QLearning, Stage
+
+# The truth's own Monte Carlo error is then under 2% of the standard error of a study with 500 labels.
+_POPULATION = 2_000_000
+_CHUNK = 250_000
+# Far from the seeds that people type, so that the population holds none of their cohorts.
+_FIT_SEED, _VALUE_SEED = 1_900_000_000, 2_000_000_000
+_SAMPLE = 5_000
+
+_truths: dict[tuple[Any, ...], Truth] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """What the estimates of a setting aim at.
+
+    Attributes
+    ----------
+    params : pandas.Series
+        The coefficients, indexed like ``fit.params``.
+    value : float
+        The mean total outcome under the rule that those coefficients give.
+    value_source : {"simulated", "given", "estimated"}
+        Whether the value comes from a cohort treated by the rule, from the user, or from the doubly
+        robust estimate in a large cohort, which is right only if the propensities or the Q functions are.
+    """
+
+    params: pd.Series
+    value: float
+    value_source: str
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A generator of simulated cohorts, with the models to fit to them.
+
+    Parameters
+    ----------
+    generator : callable
+        ``generator(n_labeled, n_unlabeled, seed)`` returns a row per patient, with the outcomes missing on
+        the unlabelled rows. It may also take the keyword ``policy``. It then calls
+        ``policy(stage, history)`` at each decision, with the stage counted from 1 and a data frame of the
+        columns so far, and gives the treatments that come back, or its usual ones if None comes back.
+    stages, imputation
+        As in `ssdtr.QLearning`.
+    options : dict, optional
+        Further keyword arguments of `ssdtr.QLearning`.
+    name : str, optional
+        For summaries and checkpoints.
+    true_params : pandas.Series or dict, optional
+        The true coefficients by ``(stage, term)``, if known.
+    true_value : float, optional
+        The true value of the best rule that the Q functions can express, if known.
+    """
+
+    generator: Callable[..., pd.DataFrame]
+    stages: Sequence[Stage]
+    imputation: str | Mapping[str, str] | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    _: KW_ONLY
+    name: str = "custom"
+    true_params: pd.Series | Mapping[tuple[int, str], float] | None = None
+    true_value: float | None = None
+
+    def __post_init__(self) -> None:
+        from ssdtr.model import Stage
+
+        if not callable(self.generator):
+            kind = type(self.generator).__name__
+            raise InputError(f"generator must be a function of (n_labeled, n_unlabeled, seed), not {kind}.")
+        stages = self.stages
+        if not isinstance(stages, Sequence) or not stages or not all(isinstance(s, Stage) for s in stages):
+            raise InputError(f"stages must be a list of ssdtr.Stage, not {stages!r}.")
+        object.__setattr__(self, "stages", list(stages))
+        object.__setattr__(self, "options", dict(self.options or {}))
+        if self.true_params is not None:
+            object.__setattr__(self, "true_params", _checked_params(self.true_params))
+        if self.true_value is not None:
+            object.__setattr__(self, "true_value", _finite(self.true_value, "true_value"))
+
+    def simulate(self, n_labeled: int = 135, n_unlabeled: int = 1272, seed: int = 0) -> pd.DataFrame:
+        """Draw a cohort, with the outcomes missing on `n_unlabeled` of its rows."""
+        return self._generate(*check_sizes(n_labeled, n_unlabeled, seed))
+
+    def model(self, data: pd.DataFrame) -> QLearning:
+        """Return the setting's model of a cohort, ready to fit."""
+        from ssdtr.model import QLearning
+
+        return QLearning(self.stages, data, imputation=self.imputation, **self.options)
+
+    def truth(self, size: int = _POPULATION) -> Truth:
+        """Return the true coefficients and value, computing those that were not given.
+
+        The coefficients are the supervised fit to a very large, fully labelled cohort. The value is the
+        mean total outcome of another such cohort, treated by that fit's rule; if the generator takes no
+        policy, it is that fit's doubly robust estimate. The result is kept until Python exits.
+
+        Parameters
+        ----------
+        size : int
+            The patients in each of those cohorts.
+
+        Returns
+        -------
+        Truth
+        """
+        size = check_count("size", size, 1)
+        if self.true_params is not None and self.true_value is not None:
+            return Truth(pd.Series(self.true_params, copy=True), self.true_value, "given")
+        # Keyed by what the generator draws, since a function that reads a global can change under one name.
+        key = (size, self._takes_policy(), self.true_value is None, repr(self._identity()))
+        if key not in _truths:
+            _truths[key] = self._population_truth(size)
+        truth = _truths[key]
+        params = truth.params if self.true_params is None else self.true_params
+        truth = replace(truth, params=pd.Series(params, copy=True))
+        return (
+            truth if self.true_value is None else replace(truth, value=self.true_value, value_source="given")
+        )
+
+    def value_of(self, regime: Any, size: int = _POPULATION) -> float:
+        """Return the true value of a regime: the mean total outcome of a very large cohort treated by it.
+
+        In the built-in settings every regime meets the same patients, which makes differences precise.
+
+        Parameters
+        ----------
+        regime : fit or list
+            A fit, for its learned rule; or an entry per stage: a treatment, a function from the data frame
+            of histories to treatments, or None for the usual care.
+        size : int
+            The patients in the cohort.
+
+        Returns
+        -------
+        float
+        """
+        if not self._takes_policy():
+            raise InputError("The true value of a regime needs a generator that takes the keyword policy.")
+        policy = _policy_of(regime, len(self.stages))
+        outcomes = [name for stage in self.stages if (name := outcome_of(stage.q))]
+        total, patients = 0.0, 0
+        for chunk in self._population(check_count("size", size, 1), _VALUE_SEED, policy=policy):
+            if absent := [name for name in outcomes if name not in chunk]:
+                raise InputError(
+                    f"The outcome {listing(absent)} is no column of the cohort: give true_value."
+                )
+            # A stage that a patient never faced may have a blank outcome, which adds nothing.
+            total += float(chunk[outcomes].astype(float).sum().sum())
+            patients += len(chunk)
+        return total / patients
+
+    def _generate(self, n_labeled: int, n_unlabeled: int, seed: int, **keywords: Any) -> pd.DataFrame:
+        data = self.generator(n_labeled, n_unlabeled, seed, **keywords)
+        if not isinstance(data, pd.DataFrame):
+            raise InputError(f"The generator must return a pandas DataFrame, not {type(data).__name__}.")
+        return data
+
+    def _takes_policy(self) -> bool:
+        return "policy" in inspect.signature(self.generator).parameters
+
+    def _population(self, size: int, seed: int, **keywords: Any) -> Iterator[pd.DataFrame]:
+        for number, start in enumerate(range(0, size, _CHUNK)):
+            yield self._generate(min(_CHUNK, size - start), 0, seed + number, **keywords)
+
+    def _population_truth(self, size: int) -> Truth:
+        # Leaving out the surrogates keeps the cohort small.
+        named = repr((self.stages, self.options))
+        chunks = (
+            chunk[[column for column in chunk if repr(str(column))[1:-1] in named]]
+            for chunk in self._population(size, _FIT_SEED)
+        )
+        model = replace(self, imputation=None).model(pd.concat(chunks, ignore_index=True))
+        fit = model.fit(method="supervised", cov_type="HC0")
+        if self.true_value is not None:
+            return Truth(fit.params, self.true_value, "given")
+        if self._takes_policy():
+            return Truth(fit.params, self.value_of(fit, size), "simulated")
+        return Truth(fit.params, float(fit.value(trim=0).estimate), "estimated")
+
+    def _identity(self) -> dict[str, Any]:
+        """Describe the setting so that a change to its models or to what it draws shows."""
+        first, again = (_digest(self._generate(_SAMPLE, 0, 0)) for _ in range(2))
+        if first != again:
+            raise InputError(
+                "The generator gave two different cohorts for one seed. Draw everything from "
+                "numpy.random.default_rng(seed)."
+            )
+        return {
+            "cohort_digest": first,
+            "stages": [
+                {key: value for key, value in vars(stage).items() if value is not None}
+                for stage in self.stages
+            ],
+            "imputation": self.imputation,
+            "options": self.options,
+        }
+
+
+def check_sizes(n_labeled: int, n_unlabeled: int, seed: int) -> tuple[int, int, int]:
+    """Return a generator's three arguments as ints, or refuse them."""
+    return (
+        check_count("n_labeled", n_labeled, 1),
+        check_count("n_unlabeled", n_unlabeled, 0),
+        check_count("seed", seed, 0),
+    )
+
+
+def outcome_of(q: str) -> str:
+    """Return the left side of a Q formula, which is empty for a stage with no outcome."""
+    return q.partition("~")[0].strip().strip("`")
+
+
+def _digest(data: pd.DataFrame) -> str:
+    digest = hashlib.sha256()
+    for name, column in data.items():
+        if pd.api.types.is_numeric_dtype(column):
+            # Single precision hides the last digits, in which machines differ.
+            values = column.to_numpy(dtype="<f4", na_value=np.nan).tobytes()
+        else:
+            values = "\0".join(map(str, column)).encode()
+        digest.update(str(name).encode() + values)
+    return digest.hexdigest()[:16]
+
+
+def _finite(value: Any, what: str) -> float:
+    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+        raise InputError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def _checked_params(params: Any) -> pd.Series:
+    pairs = dict(params.items()) if isinstance(params, pd.Series | Mapping) else {}
+    if not pairs or not all(isinstance(key, tuple) and len(key) == 2 for key in pairs):
+        raise InputError("true_params must give numbers by (stage, term), such as {(1, 'Intercept'): 0.5}.")
+    return pd.Series({key: _finite(value, f"true_params[{key}]") for key, value in pairs.items()})
+
+
+def _policy_of(regime: Any, n_stages: int) -> Policy:
+    if hasattr(regime, "recommend"):
+        return lambda stage, history: regime.recommend(history, stage=stage)["treatment"].to_numpy()
+    if isinstance(regime, str) or not isinstance(regime, Sequence) or len(regime) != n_stages:
+        raise InputError(f"regime must be a fit, or a list with an entry for each of the {n_stages} stages.")
+
+    def policy(stage: int, history: pd.DataFrame) -> Any:
+        rule = regime[stage - 1]
+        chosen = rule(history) if callable(rule) else rule
+        if chosen is None:
+            return None
+        return np.full(len(history), chosen) if np.ndim(chosen) == 0 else np.asarray(chosen)
+
+    return policy

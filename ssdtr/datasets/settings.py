@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -22,7 +23,7 @@ _POPULATION = 2_000_000
 _CHUNK = 250_000
 # Far from the seeds that people type, so that the population holds none of their cohorts.
 _FIT_SEED, _VALUE_SEED = 1_900_000_000, 2_000_000_000
-_SAMPLE = 5_000
+_SAMPLE = 10_000
 
 _truths: dict[tuple[Any, ...], Truth] = {}
 
@@ -125,7 +126,7 @@ class Setting:
         if self.true_params is not None and self.true_value is not None:
             return Truth(pd.Series(self.true_params, copy=True), self.true_value, "given")
         # Keyed by what the generator draws, since a function that reads a global can change under one name.
-        key = (size, self._takes_policy(), self.true_value is None, repr(self._identity()))
+        key = (size, self._takes_policy(), self.true_value is None, repr(identity_of(self, _SAMPLE, 0)))
         if key not in _truths:
             _truths[key] = self._population_truth(size)
         truth = _truths[key]
@@ -195,23 +196,26 @@ class Setting:
             return Truth(fit.params, self.value_of(fit, size), "simulated")
         return Truth(fit.params, float(fit.value(trim=0).estimate), "estimated")
 
-    def _identity(self) -> dict[str, Any]:
-        """Describe the setting so that a change to its models or to what it draws shows."""
-        first, again = (_digest(self._generate(_SAMPLE, 0, 0)) for _ in range(2))
-        if first != again:
-            raise InputError(
-                "The generator gave two different cohorts for one seed. Draw everything from "
-                "numpy.random.default_rng(seed)."
-            )
-        return {
-            "cohort_digest": first,
-            "stages": [
-                {key: value for key, value in vars(stage).items() if value is not None}
-                for stage in self.stages
-            ],
-            "imputation": self.imputation,
-            "options": self.options,
-        }
+
+def identity_of(setting: Setting, n_labeled: int, n_unlabeled: int) -> dict[str, Any]:
+    """Describe a setting so that a change to its models, or to the cohorts of this size, shows."""
+    # Small cohorts take several seeds: a small change may leave one cohort's binary outcomes as they were.
+    seeds = range(min(10, math.ceil(_SAMPLE / (n_labeled + n_unlabeled))))
+    cohorts = [setting.simulate(n_labeled, n_unlabeled, seed) for seed in seeds]
+    if _digest(cohorts[0]) != _digest(setting.simulate(n_labeled, n_unlabeled, 0)):
+        raise InputError(
+            "The generator gave two different cohorts for one seed. Draw everything from "
+            "numpy.random.default_rng(seed)."
+        )
+    stages = [
+        {key: value for key, value in vars(stage).items() if value is not None} for stage in setting.stages
+    ]
+    return {
+        "stages": stages,
+        "imputation": setting.imputation,
+        "options": setting.options,
+        "cohort_digest": _digest(pd.concat(cohorts)),
+    }
 
 
 def check_sizes(n_labeled: int, n_unlabeled: int, seed: int) -> tuple[int, int, int]:
@@ -250,7 +254,8 @@ def _checked_params(params: Any) -> pd.Series:
     pairs = dict(params.items()) if isinstance(params, pd.Series | Mapping) else {}
     if not pairs or not all(isinstance(key, tuple) and len(key) == 2 for key in pairs):
         raise InputError("true_params must give numbers by (stage, term), such as {(1, 'Intercept'): 0.5}.")
-    return pd.Series({key: _finite(value, f"true_params[{key}]") for key, value in pairs.items()})
+    checked = {key: _finite(value, f"true_params[{key}]") for key, value in pairs.items()}
+    return pd.Series(checked).rename_axis(["stage", "term"])
 
 
 def _policy_of(regime: Any, n_stages: int) -> Policy:

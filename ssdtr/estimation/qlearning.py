@@ -1,0 +1,110 @@
+"""Weighted Q-learning for any number of stages and arms.
+
+From the last stage back, θ_t solves Σ w x_t (Y_t + V_{t+1} − x_t'θ_t) = 0, where V_{t+1} is what the
+patient carries back from the next stage. The weights may be negative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from ssdtr.errors import EstimationError
+from ssdtr.estimation.arrays import by_patient, cross, dot, is_positive_definite, total
+from ssdtr.estimation.policy import Choices, Regime
+from ssdtr.estimation.sample import Block, Sample
+from ssdtr.estimation.sandwich import undo_leverage
+
+
+class Solution(Protocol):
+    """Coefficients in working coordinates, with the means to find their influence."""
+
+    @property
+    def regime(self) -> Regime: ...
+
+    @property
+    def coefficients(self) -> Sequence[np.ndarray]: ...
+
+    def inverse_jacobian(self, cov_type: str) -> np.ndarray:
+        """The matrix that turns scores into influence on the coefficients."""
+
+    def scores(self, cov_type: str, block: Block, weight: np.ndarray) -> np.ndarray:
+        """Each patient's estimating functions, (coefficients, patients)."""
+
+
+@dataclass(frozen=True)
+class QSolution:
+    """The solution of the weighted equations. `jacobian` is minus their derivative, over all stages."""
+
+    regime: Regime
+    coefficients: Sequence[np.ndarray]
+    jacobian: np.ndarray
+
+    def inverse_jacobian(self, cov_type: str) -> np.ndarray:
+        return np.linalg.inv(self.jacobian)
+
+    def scores(self, cov_type: str, block: Block, weight: np.ndarray) -> np.ndarray:
+        choices = Choices(block, self.regime, self.coefficients)
+        scores = np.empty((len(self.jacobian), block.size))
+        for stage, own in enumerate(self.regime.slices):
+            x = block.design(stage)
+            scores[own] = by_patient(x, weight * (choices.target(stage) - choices.fitted(stage)))
+            if cov_type == "HC3":
+                distance = np.einsum("cji,cji->ji", x, dot(np.linalg.inv(self.jacobian[own, own]), x))
+                scores[own] *= undo_leverage((block.weight * distance).sum(axis=0))
+        return scores
+
+
+def solve_q(sample: Sample, regime: Regime, any_rule: bool = False) -> QSolution:
+    """Solve the stages from the last to the first, with one pass over the patients for each.
+
+    With `any_rule` a singular problem gets its smallest solution. That suits a training fold that
+    lacks a rare level: its rule is judged on other patients, and its coefficients are never shown.
+    """
+    slices = regime.slices
+    coefficients = [np.empty(0)] * regime.n_stages
+    jacobian = np.zeros((slices[-1].stop, slices[-1].stop))
+    for stage in reversed(range(regime.n_stages)):
+        own = slices[stage]
+        jacobian[own], moment = sample.total(partial(_stage_sums, regime, tuple(coefficients), stage))
+        if any_rule:
+            coefficients[stage] = np.linalg.lstsq(jacobian[own, own], moment, rcond=1e-11)[0]
+        else:
+            coefficients[stage] = solve_normal_equations(jacobian[own, own], moment, stage)
+    return QSolution(regime, coefficients, jacobian)
+
+
+def solve_normal_equations(gram: np.ndarray, moment: np.ndarray, stage: int) -> np.ndarray:
+    if not is_positive_definite(gram):
+        raise EstimationError(
+            f"Stage {stage + 1}: the weighted least-squares problem is singular or indefinite, so it has no "
+            "minimum. Correcting the imputations takes negative weights, and with few patients they can outweigh "
+            "the rest. Use fewer terms, above all those that hold an earlier outcome; review more charts; or use "
+            'method="supervised".'
+        )
+    return np.linalg.solve(gram, moment)
+
+
+def jacobian_rows(choices: Choices, stage: int, weight: np.ndarray) -> np.ndarray:
+    """Return minus the derivative of one stage's equations in all the coefficients."""
+    block, regime = choices.block, choices.regime
+    x, slices = block.design(stage), regime.slices
+    rows = np.zeros((len(x), slices[-1].stop))
+    rows[:, slices[stage]] = cross(x, x, weight)
+    for later, passed in choices.reached(stage + 1):
+        carried = weight * passed
+        moved = cross(x, choices.shift(later), carried) @ regime.effect_bases[later]
+        rows[:, slices[later]] = -cross(x, block.design(later), carried) - moved
+    return rows
+
+
+def _stage_sums(
+    regime: Regime, coefficients: Sequence[np.ndarray], stage: int, block: Block
+) -> tuple[np.ndarray, np.ndarray]:
+    choices = Choices(block, regime, coefficients)
+    moment = total(block.design(stage), block.weight * choices.target(stage))
+    return jacobian_rows(choices, stage, block.weight), moment

@@ -1,0 +1,127 @@
+"""The paper's semi-supervised value (its section 4.2): impute ω2, ω2·Y1 and ω2·Y2, refit, project."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ssdtr.errors import EstimationError
+from ssdtr.estimation.refit import Predictions, RefitSolution, best_without_outcome
+from ssdtr.estimation.sample import Block, Sample
+from ssdtr.estimation.value import (
+    Estimate,
+    Evaluation,
+    Influence,
+    ValueSums,
+    nuisance_influence,
+    stage_weights,
+    summed,
+    value_sums,
+    with_bandwidths,
+)
+
+
+def weighted_outcomes(evaluation: Evaluation, block: Block) -> np.ndarray:
+    """Return ω2, ω2·Y1 and ω2·Y2 for labelled patients."""
+    choices = evaluation.choices(block)
+    omega = (stage_weights(evaluation, choices, 0)[2] * stage_weights(evaluation, choices, 1)[2])[0]
+    return np.stack([omega, omega * block.reward(0)[0], omega * block.reward(1)[0]])
+
+
+@dataclass(frozen=True)
+class _LinearScore:
+    """A score that is linear in some imputed targets: constant + Σ slope · target.
+
+    Each target's correction is a constant, which makes the labelled residuals sum to 0 against its slope.
+    """
+
+    parts: Callable[[Block], tuple[np.ndarray, np.ndarray]]
+    predict: Predictions
+    targets: Callable[[Block], np.ndarray]
+
+    def estimate(self, sample: Sample, cov_type: str) -> Estimate:
+        def labelled_sums(block: Block) -> tuple[np.ndarray, np.ndarray, float]:
+            slopes = self.parts(block)[1] * block.weight[0]
+            errors = self.targets(block) - self.predict(block)
+            return (slopes * errors).sum(axis=1), slopes.sum(axis=1), block.weight.sum()
+
+        moments, masses, n = sample.labelled_total(labelled_sums)
+        if np.any((masses == 0) & (moments != 0)):
+            raise EstimationError('The refit of the value has no solution on these data. Use method="augmented".')
+        corrections = np.divide(moments, masses, out=np.zeros_like(moments), where=masses != 0)[:, None]
+
+        def score(block: Block) -> np.ndarray:
+            constant, slopes = self.parts(block)
+            return constant + (slopes * (self.predict(block) + corrections)).sum(axis=0)
+
+        score_sum, slope_sums, count = sample.unlabelled_total(
+            lambda block: (score(block) @ block.weight[0], self.parts(block)[1] @ block.weight[0], block.weight.sum())
+        )
+        value = score_sum / count
+        # The paper takes each slope to have the same mean in both samples.
+        exact = np.divide(slope_sums / count, masses, out=np.full_like(masses, 1 / n), where=masses != 0)
+        reach = np.full_like(masses, 1 / n) if cov_type == "paper" else exact
+
+        def influence(block: Block, weight: np.ndarray) -> np.ndarray:
+            if not block.labelled:
+                return weight[0] * (score(block) - value) / count
+            residuals = self.targets(block) - self.predict(block) - corrections
+            return weight[0] * (reach @ (self.parts(block)[1] * residuals))
+
+        return Estimate(value, influence)
+
+
+def _parts(evaluation: Evaluation, solution: RefitSolution, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """Return the score's constant, and its slopes on Y1, ω2, ω2·Y1 and ω2·Y2."""
+    choices, one = evaluation.choices(block), np.ones(block.size)
+    omega = stage_weights(evaluation, choices, 0)[2][0]
+    if evaluation.estimator == "ipw":
+        return 0 * one, np.stack([omega, 0 * one, 0 * one, one])
+    beta, q1 = solution.outcome_slope, choices.q(0)[0]
+    q2 = best_without_outcome(solution.refitted.imputations, choices)
+    return q1 + omega * (q2 - q1), np.stack([(1 + beta) * omega, -q2, -beta * one, one])
+
+
+def _if_labelled(influence: Influence, block: Block, weight: np.ndarray) -> np.ndarray:
+    return influence(block, weight) if block.labelled else np.zeros(block.size)
+
+
+def estimate_refit_value(
+    sample: Sample, evaluation: Evaluation, predict_weighted: Predictions | None, cov_type: str
+) -> tuple[Estimate, ValueSums]:
+    """Estimate the value on the unlabelled patients. The plug-in needs no `predict_weighted`."""
+    solution = evaluation.solution
+    assert isinstance(solution, RefitSolution)
+    evaluation, imputed = with_bandwidths(evaluation, sample), solution.refitted.imputations.predict
+    if predict_weighted is None:
+        sums = sample.unlabelled_total(partial(value_sums, evaluation))
+        score = _LinearScore(
+            lambda block: (evaluation.choices(block).q(0)[0], np.zeros((0, block.size))),
+            lambda block: np.zeros((0, block.size)),
+            lambda block: np.zeros((0, block.size)),
+        )
+    else:
+        # Theorem 3: the derivatives are those of the supervised score.
+        sums = sample.labelled_total(partial(value_sums, evaluation))
+        score = _LinearScore(
+            partial(_parts, evaluation, solution),
+            lambda block: np.concatenate([imputed(block)[:1], predict_weighted(block)]),
+            lambda block: np.concatenate([block.reward(0), weighted_outcomes(evaluation, block)]),
+        )
+    direct = score.estimate(sample, cov_type)
+    through_q, through_propensities = nuisance_influence(evaluation, sums, cov_type)
+    parts: list[Influence] = [direct.influence, through_q, partial(_if_labelled, through_propensities)]
+    return Estimate(direct.value, partial(summed, parts)), sums
+
+
+def estimate_refit_observed(sample: Sample, imputed: Predictions, cov_type: str) -> Estimate:
+    """Estimate the mean of Y1 + Y2 under the care that was actually given."""
+    score = _LinearScore(
+        lambda block: (np.zeros(block.size), np.ones((2, block.size))),
+        lambda block: imputed(block)[:2],
+        lambda block: np.concatenate([block.reward(0), block.reward(1)]),
+    )
+    return score.estimate(sample, cov_type)

@@ -1,0 +1,80 @@
+"""The covariance of a sum of patients' scores: the filling of every sandwich."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ssdtr.estimation.sample import Block, Sample, add
+
+# Takes a block and its rows' weights; returns (quantities, patients).
+Score = Callable[[Block, np.ndarray], np.ndarray]
+
+COV_TYPES = ("HC3", "HC0", "paper")
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A covariance, and the part of it that the unlabelled patients bring (0 with clusters)."""
+
+    total: np.ndarray
+    unlabelled: np.ndarray
+
+
+def score_covariance(sample: Sample, score: Score, cov_type: str) -> Spread:
+    """Sum the outer products of the patients' scores, or of the clusters' sums of them.
+
+    Under ``"paper"`` the unlabelled sample counts as infinite, so only the labelled patients'
+    corrections vary. An estimated review model adds its own influence to every patient's score.
+    """
+    if cov_type == "paper":
+        sample, score = sample.only_labelled(), partial(_correction_only, score)
+    elif sample.review_estimated:
+        slope = sample.labelled_total(partial(_review_slope, score))
+        effect = np.linalg.solve(sample.total(_review_information), slope.T).T
+        score = partial(_with_review, score, effect)
+    sums = partial(_sums, score, sample.n_clusters)
+    labelled = sample.labelled_total(sums)
+    unlabelled = 0 * labelled if sample.unlabelled is None else sample.unlabelled_total(sums)
+    if not sample.n_clusters:
+        return Spread(labelled + unlabelled, unlabelled)
+    by_cluster = add(labelled, unlabelled)
+    few_clusters = sample.n_clusters / (sample.n_clusters - 1) if cov_type == "HC3" else 1
+    covariance = few_clusters * by_cluster @ by_cluster.T
+    return Spread(covariance, np.zeros_like(covariance))
+
+
+def undo_leverage(leverage: np.ndarray) -> np.ndarray:
+    """Return the factor that turns a fitted residual into a left-out one."""
+    # At a leverage of 1 the residual is 0 and nothing can restore it; the cap keeps it finite.
+    return 1 / (1 - np.clip(leverage, 0, 0.9))
+
+
+def _sums(score: Score, n_clusters: int, block: Block) -> np.ndarray:
+    scores = score(block, block.weight)
+    if not n_clusters:
+        return scores @ scores.T
+    assert block.cluster is not None
+    return np.stack([np.bincount(block.cluster, row, n_clusters) for row in scores])
+
+
+def _correction_only(score: Score, block: Block, weight: np.ndarray) -> np.ndarray:
+    return score(block, block.review_weight)
+
+
+def _review_slope(score: Score, block: Block) -> np.ndarray:
+    design, probability = block.review_model()
+    return -score(block, block.review_weight) @ (design * (1 - probability)).T
+
+
+def _review_information(block: Block) -> np.ndarray:
+    design, probability = block.review_model()
+    return (design * probability * (1 - probability)) @ design.T
+
+
+def _with_review(score: Score, effect: np.ndarray, block: Block, weight: np.ndarray) -> np.ndarray:
+    design, probability = block.review_model()
+    return score(block, weight) + (effect @ design) * (block.labelled - probability)

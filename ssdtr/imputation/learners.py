@@ -1,0 +1,140 @@
+"""Imputers that fit one scikit-learn model for each fold and target: the user's own, and the forest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sklearn
+from sklearn.base import clone, is_classifier
+from sklearn.tree import DecisionTreeRegressor
+
+from ssdtr.errors import InputError
+from ssdtr.imputation.scaling import Standardiser
+from ssdtr.imputation.task import INTERACTION, Task
+from ssdtr.parallel import run_tasks
+
+# Takes (patients, features); returns a prediction for each patient.
+Model = Callable[[np.ndarray], np.ndarray]
+Trainer = Callable[[np.ndarray, np.ndarray, bool, int], Model]
+
+_TREES = 500
+
+
+@dataclass(frozen=True)
+class LearnerModels:
+    held_out: np.ndarray
+    prepare: Callable[[np.ndarray], np.ndarray]
+    models: list[list[Model]]
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        rows = self.prepare(x)
+        return np.stack([np.mean([model(rows) for model in by_fold], axis=0) for by_fold in self.models])
+
+
+def _constant(value: float, rows: np.ndarray) -> np.ndarray:
+    return np.full(len(rows), value)
+
+
+def _train_one(trainer: Trainer, job: tuple[np.ndarray, np.ndarray, np.ndarray, bool, int]) -> Model:
+    rows, y, train, binary, seed = job
+    if np.ptp(y[train]) == 0 or not rows.shape[1]:
+        return partial(_constant, y[train].mean())
+    return trainer(rows[train], y[train], binary, seed)
+
+
+def _cross_fit(task: Task, prepare: Callable[[np.ndarray], np.ndarray], trainer: Trainer) -> LearnerModels:
+    rows, n_folds = prepare(task.x), len(task.train)
+    # All seeds are drawn first, so that the number of workers changes nothing.
+    seeds = np.random.default_rng(task.seed).integers(2**31, size=(len(task.y), n_folds)).tolist()
+    jobs = [
+        (rows, y, train, bool(binary), seed)
+        for y, binary, own_seeds in zip(task.y, task.binary, seeds, strict=True)
+        for train, seed in zip(task.train, own_seeds, strict=True)
+    ]
+    fitted = list(run_tasks(partial(_train_one, trainer), jobs, n_jobs=task.n_jobs, label="Imputing"))
+    models = [fitted[start : start + n_folds] for start in range(0, len(fitted), n_folds)]
+    held_out = np.empty_like(task.y)
+    for predictions, by_fold in zip(held_out, models, strict=True):
+        for fold, model in enumerate(by_fold):
+            if (own := task.fold == fold).any():
+                predictions[own] = model(rows[own])
+    return LearnerModels(held_out, prepare, models)
+
+
+def fit_estimator(estimator: Any, task: Task) -> LearnerModels:
+    """Cross-fit copies of the user's estimator on the features as they are."""
+    if _classifies(estimator) and not task.binary.all():
+        name = task.names[int(np.argmin(task.binary))]
+        raise InputError(f"The imputer is a classifier, but {name} is not 0/1. Use a regressor.")
+    if _classifies(estimator) and not hasattr(estimator, "predict_proba"):
+        raise InputError("The imputer is a classifier with no predict_proba. Use one that gives probabilities.")
+    return _cross_fit(task, np.transpose, partial(_train_estimator, estimator))
+
+
+def _classifies(estimator: Any) -> bool:
+    return is_classifier(estimator) if hasattr(estimator, "__sklearn_tags__") else hasattr(estimator, "predict_proba")
+
+
+def _train_estimator(estimator: Any, rows: np.ndarray, y: np.ndarray, binary: bool, seed: int) -> Model:
+    learner = clone(estimator)
+    for name, value in learner.get_params().items():
+        if value is None and name.rsplit("__", 1)[-1] == "random_state":
+            learner.set_params(**{name: seed})
+        elif getattr(value, "shuffle", False) and getattr(value, "random_state", 0) is None:
+            # Splitters such as KFold(shuffle=True) hide their seed from set_params.
+            value.random_state = seed
+    learner.fit(rows, y)
+    return partial(_probability if _classifies(learner) else _prediction, learner)
+
+
+def _probability(learner: Any, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(learner.predict_proba(rows), dtype=float)[:, 1]
+
+
+def _prediction(learner: Any, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(learner.predict(rows), dtype=float).reshape(len(rows))
+
+
+def fit_forest(task: Task) -> LearnerModels:
+    """Cross-fit forests of 500 trees, with the defaults of R's randomForest."""
+    standardiser = Standardiser.learn(task.x)
+    # Trees draw features by position, so position and sign are set by content, not by the formulas.
+    fingerprint = standardiser(task.x) @ np.sin(np.arange(task.x.shape[1]) ** 2.0)
+    usable = np.flatnonzero((task.roles != INTERACTION) & (fingerprint != 0))
+    rows = usable[np.argsort(np.abs(fingerprint[usable]), kind="stable")]
+    return _cross_fit(task, partial(_tree_input, standardiser, rows, np.sign(fingerprint[rows])), _train_forest)
+
+
+def _tree_input(standardiser: Standardiser, rows: np.ndarray, signs: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(standardiser(x[rows], rows).T * signs, dtype=np.float32)
+
+
+def _train_forest(rows: np.ndarray, y: np.ndarray, binary: bool, seed: int) -> Model:
+    # RandomForestRegressor spends nine tenths of its time on cloning and checking trees this small.
+    size, width = rows.shape
+    generator = np.random.RandomState(seed)
+    learner = DecisionTreeRegressor(
+        max_features=max(1, int(np.sqrt(width)) if binary else width // 3),
+        min_samples_split=2 if binary else 6,
+        # Bounds the memory of the trees when thousands of patients are labelled.
+        min_samples_leaf=max(1, size // 500),
+        random_state=generator,
+    )
+    # On a grid of 2^-20 sums are exact, so that equally good splits tie the same way in any unit.
+    centre, scale = y.mean(), y.std()
+    target, trees = np.round((y - centre) / scale * 2**20) / 2**20, []
+    with sklearn.config_context(skip_parameter_validation=True):
+        for draw in generator.randint(size, size=(_TREES, size)):
+            trees.append(learner.fit(rows[draw], target[draw], check_input=False).tree_)
+    return partial(_forest_mean, trees, centre, scale)
+
+
+def _forest_mean(trees: list[Any], centre: float, scale: float, rows: np.ndarray) -> np.ndarray:
+    total = np.zeros(len(rows))
+    for tree in trees:
+        total += tree.value[:, 0, 0].take(tree.apply(rows))
+    return centre + scale * total / len(trees)

@@ -1,0 +1,57 @@
+"""What an imputer is given, and what it gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+# The roles of features.
+COVARIATE, INTERACTION, SURROGATE = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Task:
+    """Targets of the labelled patients, to be learned once for each fold without that fold.
+
+    Attributes
+    ----------
+    x : (features, patients)
+    roles : (features,)
+    y : (targets, patients)
+    names : tuple of str
+        The targets' names, for messages.
+    fold : (patients,)
+        The fold in which each patient is held out.
+    train : (folds, patients) of bool
+        Whom each fold's model may learn from.
+    """
+
+    x: np.ndarray
+    roles: np.ndarray
+    y: np.ndarray
+    names: tuple[str, ...]
+    fold: np.ndarray
+    train: np.ndarray
+    seed: int
+    n_jobs: int | None = None
+
+    @property
+    def binary(self) -> np.ndarray:
+        return np.asarray(((self.y == 0) | (self.y == 1)).all(axis=1))
+
+
+class FoldModels(Protocol):
+    """The models of all folds, for all targets."""
+
+    @property
+    def held_out(self) -> np.ndarray:
+        """Each labelled patient's prediction by the model that did not see them, (targets, patients)."""
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        """Return the mean prediction over folds, (targets, patients)."""
+
+
+Imputer = Callable[[Task], FoldModels]

@@ -1,0 +1,149 @@
+"""What the summary must say about how the data were read, and the warnings among it.
+
+The notes are saved with the fit, so they count patients and never name one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from pandas.api import types
+
+from ssdtr.cohort.patients import Patients
+from ssdtr.cohort.screening import MainTable, Tally
+from ssdtr.cohort.spec import Spec
+from ssdtr.cohort.stages import LearnedStage
+from ssdtr.errors import DataError, DataWarning, listing, warn
+from ssdtr.formula.columns import Coded
+from ssdtr.formula.functions import numbers
+
+_FEW_CLUSTERS = 20
+# Stated probabilities are doubted only when the counts are this many standard errors off.
+_FAR = 5.0
+
+
+def on_cohort(
+    main: MainTable, tally: Tally, stages: Sequence[LearnedStage], unlabelled: Sequence[Patients], n_patients: int
+) -> list[str]:
+    """Give the warnings, and return the notes."""
+    spec, labelled = main.screen.spec, main.labelled
+    _check_ineligible_are_labelled(spec, labelled, unlabelled)
+    notes = list(_on_reading(main, tally))
+    if main.n_partly_reviewed:
+        notes.append(f"{main.n_partly_reviewed:,} patients have only some of their outcomes, and count as unlabelled.")
+        warn(f"{notes[-1]} They are {main.partly_reviewed}. Complete their review to use them.", DataWarning)
+    doubts = [
+        *_on_surrogates(spec, labelled),
+        *_on_stages(stages, labelled, unlabelled),
+        *_on_review(spec, labelled, n_patients),
+    ]
+    for doubt in doubts:
+        warn(doubt, DataWarning)
+    return notes + doubts
+
+
+def _check_ineligible_are_labelled(spec: Spec, labelled: Patients, unlabelled: Sequence[Patients]) -> None:
+    for position in range(len(spec.stages)):
+        for patients in unlabelled if labelled.facing(position).all() else ():
+            if (out := ~patients.facing(position)).any():
+                raise DataError(
+                    f"Stage {position + 1}: no patient who faces no decision is labelled, but there are such patients "
+                    f"in {patients.rows(out)}. They carry back their own outcomes, so some of them need outcomes."
+                )
+
+
+def _on_reading(main: MainTable, tally: Tally) -> Iterator[str]:
+    screen, labelled = main.screen, main.labelled
+    if tally.dropped:
+        causes = ", ".join(f"{name}: {count:,}" for name, count in tally.dropped_for.items())
+        yield f"{tally.dropped:,} rows were dropped for missing values ({causes})."
+    recoded = [
+        name
+        for name, kind in screen.kinds.items()
+        if kind != "label"
+        and (types.is_bool_dtype(dtype := labelled.table.frame[name].dtype) or not types.is_numeric_dtype(dtype))
+    ]
+    if recoded:
+        yield f"Read as numbers, with yes and true as 1: {listing(recoded, 20)}."
+    for position, stage in enumerate(screen.spec.stages):
+        if stage.eligible is not None:
+            count = int((~labelled.facing(position)).sum())
+            fate = (
+                f"have no {stage.outcome}, which counts as 0"
+                if position in screen.absent
+                else "carry back their own outcomes"
+            )
+            who = f"{count:,} labelled patients face no decision ({stage.eligible.text} is false)"
+            yield f"Stage {position + 1}: {who}, and {fate}."
+    for name, count in tally.filled.items():
+        yield f"The surrogate {name} is blank for {count:,} patients who skip a stage; the imputer sees its mean there."
+
+
+def _on_surrogates(spec: Spec, labelled: Patients) -> Iterator[str]:
+    treatments = {stage.treatment for stage in spec.stages}
+    for name in spec.surrogates:
+        users = [position for position, stage in enumerate(spec.stages) if name in stage.q.columns]
+        if users and name not in treatments and users[0] <= _stage_of_surrogate(spec, labelled, name):
+            yield (
+                f"Stage {users[0] + 1}: {name!r} is in the Q formula and is also a surrogate. A surrogate is measured "
+                "after treatment, so adjusting for it biases the treatment effect: take it out of the formula. "
+                "If it is measured before, take it out of imputation, which gets the stages' terms anyway."
+            )
+
+
+def _stage_of_surrogate(spec: Spec, labelled: Patients, name: str) -> int:
+    """The first stage that lists it, or without such lists, the one whose outcome it tracks best."""
+    stages = {stage.outcome: position for position, stage in enumerate(spec.stages) if stage.outcome}
+    if spec.by_outcome:
+        return min(stages[outcome] for outcome, formula in spec.imputation.items() if name in formula.columns)
+    column = labelled.columns[name]
+    x = column.codes.astype(float) if isinstance(column, Coded) else column
+    x = np.nan_to_num(x - np.nanmean(x))
+    closeness = {
+        at: abs(x @ (y := numbers(labelled.columns[outcome]))) / (y.std() or np.inf) for outcome, at in stages.items()
+    }
+    return max(closeness, key=closeness.__getitem__)
+
+
+def _on_stages(stages: Sequence[LearnedStage], labelled: Patients, unlabelled: Sequence[Patients]) -> Iterator[str]:
+    for position, stage in enumerate(stages):
+        place, decision = f"Stage {position + 1}", stage.decision
+        factors = [(node, f) for node, f in decision.q.factors.items() if decision.treatment in node.columns]
+        if len(decision.arms) > 2 and [(node.kind, f.levels) for node, f in factors] == [("column", None)]:
+            yield (
+                f"{place}: the {len(decision.arms)} arms of {decision.treatment!r} enter as one number, like a dose, "
+                f"so only the lowest or the highest can be best. For separate arms write C({factors[0][0].text})."
+            )
+        if stage.q.most_leverage > 0.999:
+            yield (
+                f"{place}: one labelled patient alone decides a coefficient, so its standard error cannot be trusted. "
+                "Merge rare levels, or drop their interactions."
+            )
+        if stage.known is not None and _contradicts_arms(stage, position, [labelled, *unlabelled]):
+            yield (
+                f"{place}: the stated probabilities do not fit how often each arm of {decision.treatment!r} was given. "
+                "A column must hold the probability of the arm that the patient got; "
+                "for one arm's probability write probability={arm: ...}."
+            )
+
+
+def _contradicts_arms(stage: LearnedStage, position: int, parts: Sequence[Patients]) -> bool:
+    """Weighted by the true probabilities, every arm stands for all patients."""
+    decision = stage.decision
+    received = np.concatenate([decision.received(p.columns[decision.treatment])[p.facing(position)] for p in parts])
+    chance = np.concatenate([stage.known_probability(p.columns)[p.facing(position)] for p in parts])
+    gaps = (received == np.arange(len(decision.arms))[:, None]) / chance - 1
+    return bool((np.abs(gaps.sum(axis=1)) > _FAR * np.sqrt((gaps**2).sum(axis=1))).any())
+
+
+def _on_review(spec: Spec, labelled: Patients, n_patients: int) -> Iterator[str]:
+    if isinstance(spec.review, str) and n_patients > labelled.size:
+        weights = 1 / numbers(labelled.columns[spec.review])
+        if abs(weights.sum() - n_patients) > _FAR * np.sqrt((weights * (weights - 1)).sum()) + 0.02 * n_patients:
+            yield (
+                f"By label_probability the labelled patients stand for {weights.sum():,.0f} patients, but there are "
+                f"{n_patients:,}. The column must hold each patient's chance of being reviewed."
+            )
+    if labelled.cluster is not None and (count := labelled.cluster.max() + 1) < _FEW_CLUSTERS:
+        yield f"Only {count} clusters have labelled patients, so the standard errors are rough, and may be too small."

@@ -1,0 +1,201 @@
+"""Where unlabelled patients are kept: in memory, in Parquet files, or on a Dask cluster.
+
+Each source sums a function over chunks of patients, so memory stays flat however many there are.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, Protocol, TypeVar, cast
+
+import pandas as pd
+
+from ssdtr.cohort.patients import Patients
+from ssdtr.cohort.table import Table
+from ssdtr.errors import FileError, import_extra
+from ssdtr.estimation.sample import add
+from ssdtr.parallel import one_blas_thread, progress
+
+T = TypeVar("T")
+
+_ROWS_PER_READ = 131_072
+_LABEL = "Unlabelled patients"
+
+
+class Source(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    def total(self, function: Callable[[Patients], T], chunk: int, extra: Sequence[str] | None) -> T:
+        """Sum the function over chunks. Their tables also hold the `extra` columns, or with None, all."""
+
+
+@dataclass(frozen=True)
+class InMemory:
+    patients: Patients
+
+    @property
+    def size(self) -> int:
+        return self.patients.size
+
+    def total(self, function: Callable[[Patients], T], chunk: int, extra: Sequence[str] | None) -> T:
+        return reduce(add, map(function, progress(self.patients.chunks(chunk), _LABEL)))
+
+
+class Pieces(Protocol):
+    """A table that comes in numbered pieces."""
+
+    def each(self, function: Callable[[int, Table], T], columns: Sequence[str] | None) -> list[T]: ...
+
+    def total(self, function: Callable[[int, Table], T | None], columns: Sequence[str] | None) -> T: ...
+
+
+def _add_found(*parts: Any) -> Any:
+    found = [part for part in parts if part is not None]
+    return reduce(add, found) if found else None
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """Pieces that are checked again at each pass. `sizes` are those that the first pass found."""
+
+    pieces: Pieces
+    check: Callable[[Table], Patients]
+    columns: tuple[str, ...]
+    start: int
+    sizes: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    def total(self, function: Callable[[Patients], T], chunk: int, extra: Sequence[str] | None) -> T:
+        on_piece = partial(_sum_piece, self.check, self.start, self.sizes, function, chunk)
+        return self.pieces.total(on_piece, None if extra is None else [*self.columns, *extra])
+
+
+def _sum_piece(
+    check: Callable[[Table], Patients],
+    start: int,
+    sizes: tuple[int, ...],
+    function: Callable[[Patients], T],
+    chunk: int,
+    number: int,
+    table: Table,
+) -> T | None:
+    patients = replace(check(table), start=start + sum(sizes[:number]))
+    if number >= len(sizes) or patients.size != sizes[number]:
+        raise FileError(f"{table.name} has changed since the model was made. Make the model again.")
+    return reduce(_add_found, map(function, patients.chunks(chunk)), None)
+
+
+class ParquetPieces:
+    """A Parquet file, or a folder of them, read a batch at a time."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = os.path.abspath(os.path.expanduser(path))
+        self.stamp = self._stamp(self._dataset())
+
+    def _dataset(self) -> Any:
+        dataset = import_extra("pyarrow.dataset", "dask", "Reading unlabelled patients from Parquet")
+        try:
+            found = dataset.dataset(self.path, format="parquet", partitioning="hive")
+        except (OSError, ValueError) as error:
+            cause = "it does not exist" if isinstance(error, FileNotFoundError) else str(error)
+            raise FileError(f"unlabeled={self.path!r} cannot be read as a Parquet file or folder: {cause}") from None
+        if not found.files:
+            raise FileError(f"The folder unlabeled={self.path!r} holds no Parquet file.")
+        return found
+
+    @staticmethod
+    def _stamp(dataset: Any) -> list[tuple[str, int, int]]:
+        return [(name, (status := os.stat(name)).st_size, status.st_mtime_ns) for name in dataset.files]
+
+    def _tables(self, columns: Sequence[str] | None) -> Iterator[Table]:
+        import pyarrow.dataset
+        import pyarrow.parquet
+
+        dataset = self._dataset()
+        if self._stamp(dataset) != self.stamp:
+            raise FileError(f"{self.path} has changed since the model was made. Make the model again.")
+        for fragment in dataset.get_fragments():
+            from_folders, first = pyarrow.dataset.get_partition_keys(fragment.partition_expression), 0
+            try:
+                # The dataset's own scanner reads far ahead, and this reader takes a bounded buffer.
+                with pyarrow.parquet.ParquetFile(fragment.path, buffer_size=1 << 20, pre_buffer=False) as file:
+                    wanted = [name for name in file.schema_arrow.names if columns is None or name in columns]
+                    for batch in file.iter_batches(_ROWS_PER_READ, columns=wanted, use_threads=False):
+                        frame = batch.to_pandas(split_blocks=True, ignore_metadata=True, use_threads=False)
+                        frame = frame.assign(**from_folders) if from_folders else frame
+                        frame.index, first = pd.RangeIndex(first, first + len(frame)), first + len(frame)
+                        yield Table(frame, os.path.basename(fragment.path), borrowed=True)
+            except (OSError, pyarrow.ArrowException) as error:
+                raise FileError(f"{fragment.path} cannot be read as Parquet: {error}") from None
+
+    def _results(self, function: Callable[[int, Table], T], columns: Sequence[str] | None) -> Iterator[T]:
+        for number, table in enumerate(progress(_read_ahead(self._tables(columns)), _LABEL)):
+            yield function(number, table)
+
+    def each(self, function: Callable[[int, Table], T], columns: Sequence[str] | None) -> list[T]:
+        return list(self._results(function, columns))
+
+    def total(self, function: Callable[[int, Table], T | None], columns: Sequence[str] | None) -> T:
+        return cast(T, reduce(_add_found, self._results(function, columns)))
+
+
+def _read_ahead(tables: Iterator[Table]) -> Iterable[Table]:
+    """Decode the next piece while this one is summed."""
+    with ThreadPoolExecutor(1) as reader:
+        pending = reader.submit(next, tables, None)
+        while (table := pending.result()) is not None:
+            pending = reader.submit(next, tables, None)
+            yield table
+
+
+@dataclass(frozen=True)
+class DaskPieces:
+    """A Dask DataFrame. Its partitions stay on the workers, and only their sums travel."""
+
+    frame: Any
+
+    def _tasks(self, function: Callable[[int, Table], Any], columns: Sequence[str] | None) -> list[Any]:
+        import dask
+
+        wanted = [name for name in self.frame.columns if columns is None or name in columns]
+        # One opaque task, so that Dask neither walks the model nor ships a copy for each partition.
+        shared = dask.delayed(_Opaque(function), traverse=False)
+        return [dask.delayed(_on_partition)(shared, *job) for job in enumerate(self.frame[wanted].to_delayed())]
+
+    def each(self, function: Callable[[int, Table], T], columns: Sequence[str] | None) -> list[T]:
+        import dask
+
+        return list(dask.compute(*self._tasks(function, columns)))
+
+    def total(self, function: Callable[[int, Table], T | None], columns: Sequence[str] | None) -> T:
+        import dask
+
+        tasks = self._tasks(function, columns)
+        while len(tasks) > 1:
+            tasks = [dask.delayed(_add_found)(*tasks[at : at + 8]) for at in range(0, len(tasks), 8)]
+        return tasks[0].compute()
+
+
+class _Opaque:
+    def __init__(self, function: Callable[[int, Table], Any]) -> None:
+        self.function = function
+
+
+def _on_partition(shared: _Opaque, number: int, frame: pd.DataFrame) -> Any:
+    with one_blas_thread():
+        return shared.function(number, Table(frame, f"partition {number} of unlabeled", borrowed=True))
+
+
+def find_pieces(unlabeled: object) -> Pieces | None:
+    """Return the pieces of a path or a Dask DataFrame; None for a table in memory."""
+    if isinstance(unlabeled, str | os.PathLike):
+        return ParquetPieces(unlabeled)
+    return DaskPieces(unlabeled) if hasattr(unlabeled, "to_delayed") and hasattr(unlabeled, "columns") else None

@@ -1,0 +1,138 @@
+"""What the three methods have in common: options, a sample, a solution and its covariance."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ssdtr.cohort.cohort import Cohort
+from ssdtr.estimation.arrays import matrix_root
+from ssdtr.estimation.policy import Regime, Rule
+from ssdtr.estimation.propensity import Propensities, fit_propensities
+from ssdtr.estimation.qlearning import Solution
+from ssdtr.estimation.sample import Sample
+from ssdtr.estimation.sandwich import score_covariance
+from ssdtr.estimation.value import Estimate, Evaluation, ValueSums
+from ssdtr.imputation.crossfit import Target, cross_fit, deal_folds, find_imputer
+from ssdtr.methods.completion import Predictor
+
+
+@dataclass(frozen=True)
+class Options:
+    imputer: Any
+    folds: int
+    cov_type: str
+    seed: int
+    n_jobs: int | None
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """All stages' coefficients in the user's units. The covariance is ``root @ root.T``.
+
+    A root keeps a contrast's variance exact where the covariance itself would lose it to rounding.
+    """
+
+    values: np.ndarray
+    root: np.ndarray
+    unlabelled_variance: np.ndarray
+
+
+class Analysis(ABC):
+    """One method at work on one cohort.
+
+    Parameters
+    ----------
+    train : (labelled patients,) of bool, optional
+        Whom the imputer may learn from; cross-validation leaves a fold out.
+    """
+
+    method: str
+    sample: Sample
+
+    def __init__(self, cohort: Cohort, options: Options, train: np.ndarray | None = None) -> None:
+        self.cohort, self.options = cohort, options
+        self.train = np.ones(cohort.labelled.size, dtype=bool) if train is None else train
+
+    @abstractmethod
+    def solve(self, sample: Sample, regime: Regime, any_rule: bool = False) -> Solution:
+        """Run Q-learning under a regime."""
+
+    @abstractmethod
+    def value(self, sample: Sample, evaluation: Evaluation) -> tuple[Estimate, ValueSums]:
+        """Estimate the value of the regime that was solved for."""
+
+    @abstractmethod
+    def observed(self, sample: Sample) -> Estimate:
+        """Estimate the value of the care that was actually given."""
+
+    @abstractmethod
+    def judge(self) -> Analysis:
+        """Return the analysis that scores a rule on held-out patients."""
+
+    @abstractmethod
+    def propensity_sample(self) -> tuple[Sample, bool]:
+        """Return the sample for the propensity models, and whether it holds imputed outcomes."""
+
+    def held_out(self) -> np.ndarray:
+        """Return the held-out predictions of the outcomes."""
+        return self.impute(self.outcome_targets()).fitted.held_out
+
+    def regime(self, rules: Sequence[Rule | None] | None = None) -> Regime:
+        stages = self.cohort.recipe.stages
+        bases = [stage.q.basis[stage.decision.effects] for stage in stages]
+        return Regime([None] * len(stages) if rules is None else rules, self.cohort.spec.sign, bases)
+
+    @cached_property
+    def solution(self) -> Solution:
+        return self.solve(self.sample, self.regime())
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        return block_diag(*(stage.q.basis for stage in self.cohort.recipe.stages))
+
+    def in_user_units(self, solution: Solution) -> np.ndarray:
+        return self.basis @ np.concatenate(solution.coefficients)
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        solution, cov_type = self.solution, self.options.cov_type
+        spread = score_covariance(self.sample, partial(solution.scores, cov_type), cov_type)
+        bread = self.basis @ solution.inverse_jacobian(cov_type)
+        unlabelled = ((bread @ spread.unlabelled) * bread).sum(axis=1)
+        return Coefficients(self.in_user_units(solution), bread @ matrix_root(spread.total), unlabelled)
+
+    @cached_property
+    def propensities(self) -> Propensities:
+        sample, has_imputed = self.propensity_sample()
+        modelled = {at: stage for at, stage in enumerate(self.cohort.recipe.stages) if stage.propensity}
+        shapes = {at: (len(s.decision.arms) - 1, len(s.propensity.basis)) for at, s in modelled.items() if s.propensity}
+        spec = self.cohort.spec
+        imputed = tuple(at for at in shapes if has_imputed and set(spec.stages[at].history) & set(spec.outcomes))
+        return fit_propensities(sample, shapes, imputed)
+
+    @cached_property
+    def _features(self) -> np.ndarray:
+        return self.cohort.recipe.features.build(self.cohort.labelled)
+
+    def outcome_targets(self) -> list[Target]:
+        cohort, targets = self.cohort, []
+        positions = [at for at, stage in enumerate(cohort.spec.stages) if stage.outcome]
+        for at, name, values in zip(positions, cohort.spec.outcomes, cohort.outcomes, strict=True):
+            exists = cohort.labelled.facing(at) if at in cohort.recipe.screen.absent else True
+            targets.append(Target(name, values, cohort.recipe.features.allowed[name], self.train & exists))
+        return targets
+
+    def impute(self, targets: Sequence[Target]) -> Predictor:
+        """Cross-fit the imputer. Every call uses the same folds."""
+        options, features = self.options, self.cohort.recipe.features
+        fold = deal_folds(self.cohort.groups, options.folds, np.random.default_rng(options.seed))
+        imputer = find_imputer(options.imputer)
+        fitted = cross_fit(imputer, self._features, features.roles, targets, fold, options.seed, options.n_jobs)
+        return Predictor(features, fitted)

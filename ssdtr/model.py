@@ -1,0 +1,195 @@
+"""The model that a user writes: its stages, and the data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ssdtr import limits
+from ssdtr.cohort.cohort import build_cohort
+from ssdtr.cohort.spec import StageSpec, build_spec, parse_stage
+from ssdtr.cohort.table import Table, as_frame
+from ssdtr.errors import InputError, LimitError, check_choice, check_count
+from ssdtr.estimation.sandwich import COV_TYPES
+from ssdtr.imputation.crossfit import find_imputer
+from ssdtr.methods.analysis import Analysis, Options
+from ssdtr.methods.refit import Refit
+from ssdtr.methods.weighted import Augmented, Supervised
+from ssdtr.parallel import check_jobs, one_blas_thread
+from ssdtr.results.fit import QLearningResults
+from ssdtr.results.record import make_record
+
+_METHODS: dict[str, type[Analysis]] = {"augmented": Augmented, "refit": Refit, "supervised": Supervised}
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One treatment decision.
+
+    Parameters
+    ----------
+    q : str
+        Formula of the Q function. Its left side is the outcome that follows this decision;
+        ``"~ x * A1"`` is a stage with no outcome of its own.
+    propensity : str
+        Formula of the logistic model for the treatment, which its left side names.
+    probability : float, dict or str, optional
+        Known randomisation probabilities, used in place of the propensity model. A number is the
+        probability of arm 1 (or of every arm, if they are equally likely). A dict has a number or a
+        column for each arm. A column holds the probability of the arm that each patient received.
+    eligible : str, optional
+        A condition for facing this decision, such as ``"responded == 0"``. The other patients carry
+        back their own later outcomes.
+
+    Examples
+    --------
+    >>> stage = Stage("Y1 ~ O1 * A1", propensity="A1 ~ O1")
+    """
+
+    q: str
+    propensity: str | None = None
+    _: KW_ONLY
+    probability: float | Mapping[Any, float | str] | str | None = None
+    eligible: str | None = None
+
+
+class QLearning:
+    """Q-learning with linear Q functions, from labelled and unlabelled patients.
+
+    Parameters
+    ----------
+    stages : sequence of Stage
+        The decisions, first to last.
+    data : DataFrame
+        A row for each patient, from pandas or polars. Outcomes are missing where no chart was reviewed.
+    imputation : str or dict, optional
+        The surrogates, as the right side of a formula, or a dict of these by outcome. The terms of
+        the stages that hold no outcome are added.
+    unlabeled : DataFrame, path or Dask DataFrame, optional
+        More patients without outcomes. A path is a Parquet file or folder, read in chunks.
+    label_probability : str, optional
+        For review that was not a simple random sample: the column with each patient's probability of
+        review, or a formula such as ``"~ code + age"`` by which to estimate it. A formula assumes
+        that it is right, and that given its terms, review does not depend on the outcomes.
+    cluster : str, optional
+        The column, such as the hospital, within which patients are not independent.
+    missing : {"raise", "drop"}
+        What to do with a patient who lacks a covariate, a treatment or a surrogate.
+    higher_is_better : bool
+        Whether the rule should raise the total outcome or lower it.
+
+    Attributes
+    ----------
+    stages : tuple of Stage
+    n_labeled, n_unlabeled : int
+
+    Examples
+    --------
+    >>> import ssdtr
+    >>> model = ssdtr.QLearning(
+    ...     [
+    ...         ssdtr.Stage("Y1 ~ O1 * A1", propensity="A1 ~ O1"),
+    ...         ssdtr.Stage("Y2 ~ Y1 + O1 * A1 + O2 * A2", propensity="A2 ~ Y1 + O1 * A1 + O2"),
+    ...     ],
+    ...     ssdtr.datasets.simulate("continuous", n_labeled=135, n_unlabeled=1272, seed=0),
+    ...     imputation="W1 + W2",
+    ... )
+    >>> list(model.fit().stage(1).params.index)
+    ['Intercept', 'O1', 'A1', 'O1:A1']
+    """
+
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        data: Any,
+        imputation: str | Mapping[str, str] | None = None,
+        *,
+        unlabeled: Any = None,
+        label_probability: str | None = None,
+        cluster: str | None = None,
+        missing: str = "raise",
+        higher_is_better: bool = True,
+    ) -> None:
+        self.stages = _check_stages(stages)
+        check_choice("missing", missing, ("raise", "drop"))
+        if not isinstance(higher_is_better, bool | np.bool_):
+            raise InputError(f"higher_is_better must be True or False, not {higher_is_better!r}.")
+        parsed = [_parse(number, stage) for number, stage in enumerate(self.stages, 1)]
+        table = Table(as_frame(data, "data"), "the data")
+        spec = build_spec(
+            parsed, imputation, label_probability, cluster, higher_is_better, missing == "drop", table.frame.columns
+        )
+        with one_blas_thread():
+            self._cohort = build_cohort(spec, table, unlabeled)
+        self.n_labeled, self.n_unlabeled = self._cohort.labelled.size, self._cohort.n_unlabelled
+
+    def __repr__(self) -> str:
+        return f"<QLearning: {len(self.stages)} stages, {self.n_labeled:,} labelled, {self.n_unlabeled:,} unlabelled>"
+
+    def fit(
+        self,
+        method: str = "augmented",
+        *,
+        imputer: Any = "auto",
+        folds: int | None = None,
+        cov_type: str = "HC3",
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> QLearningResults:
+        """Learn the Q functions, and with them the rule.
+
+        Parameters
+        ----------
+        method : {"augmented", "refit", "supervised"}
+            ``"augmented"`` corrects the imputations inside the estimating equations, and serves every
+            model. ``"refit"`` is the paper's estimator. ``"supervised"`` uses the labelled patients
+            alone. With every patient labelled, all three give the supervised fit.
+        imputer : {"auto", "spline", "forest"} or scikit-learn estimator
+            Predicts the outcomes. A poor one costs precision, not validity. An estimator is cloned,
+            and gets a seed if it has none.
+        folds : int, optional
+            Folds for cross-fitting the imputer: 10, or 5 under ``"refit"``.
+        cov_type : {"HC3", "HC0", "paper"}
+            ``"HC0"`` is the plain sandwich, and ``"HC3"`` corrects it for small samples. ``"paper"``
+            takes the unlabelled sample to be infinite.
+        seed : int
+            Seeds the folds and the imputer.
+        n_jobs : int, optional
+            Workers for forests and scikit-learn estimators. It does not change the results.
+
+        Returns
+        -------
+        QLearningResults
+        """
+        check_choice("method", method, tuple(_METHODS))
+        check_choice("cov_type", cov_type, COV_TYPES)
+        check_jobs(n_jobs)
+        find_imputer(imputer)
+        cohort = self._cohort
+        if folds is None:
+            folds = min(5 if method == "refit" else 10, cohort.n_groups)
+        elif check_count("folds", folds, 2) > cohort.n_groups:
+            raise InputError(f"folds={folds} is more than the {cohort.n_groups} labelled patients or clusters.")
+        options = Options(imputer, int(folds), cov_type, check_count("seed", seed, 0), n_jobs)
+        with one_blas_thread():
+            analysis = _METHODS[method if cohort.sources else "supervised"](cohort, options)
+            return QLearningResults(make_record(analysis), analysis)
+
+
+def _check_stages(stages: Any) -> tuple[Stage, ...]:
+    stages = [stages] if isinstance(stages, Stage) else stages
+    if not isinstance(stages, Sequence) or not stages or not all(isinstance(stage, Stage) for stage in stages):
+        raise InputError("stages must be a list of ssdtr.Stage, one for each decision, first to last.")
+    if len(stages) > limits.STAGES:
+        raise LimitError(f"The model has {len(stages):,} stages; the limit is {limits.STAGES}.")
+    return tuple(stages)
+
+
+def _parse(number: int, stage: Stage) -> StageSpec:
+    try:
+        return parse_stage(stage.q, stage.propensity, stage.probability, stage.eligible)
+    except InputError as error:
+        raise type(error)(f"Stage {number}: {error}") from None

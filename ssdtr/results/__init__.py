@@ -1,0 +1,1 @@
+"""What a fit reports: inference, tables, plots and the saved form."""

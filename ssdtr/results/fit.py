@@ -1,0 +1,282 @@
+"""The results of a fit."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ssdtr.errors import NeedsDataError, check_choice
+from ssdtr.methods.analysis import Analysis
+from ssdtr.methods.values import estimate_values
+from ssdtr.results import plots
+from ssdtr.results.bootstrap import Bootstrap, run_bootstrap
+from ssdtr.results.diagnostics import Diagnostics
+from ssdtr.results.efficiency import Efficiency
+from ssdtr.results.inference import Inference, critical_value
+from ssdtr.results.planning import Plan
+from ssdtr.results.record import Record, StageRecord
+from ssdtr.results.storage import read_record, write_record
+from ssdtr.results.value import Comparison, Value, name_regimes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.iolib.summary import Summary
+
+
+class StageResults(Inference):
+    """One stage's coefficients, indexed by column name.
+
+    Attributes
+    ----------
+    treatment : str
+    arms : tuple
+        The treatments, in the user's labels.
+    treatment_terms : list of str
+        The coefficients that hold the treatment, and so make the rule.
+    """
+
+    def __init__(self, record: Record, stage: StageRecord) -> None:
+        rule, decision = stage.rule, stage.rule.decision
+        super().__init__(pd.Index(decision.q.names, name="term"), rule.params, rule.root, record.facts.df)
+        self._record, self._stage = record, stage
+        self.treatment, self.arms = decision.treatment, decision.arms
+        self.treatment_terms = [decision.q.names[at] for at in decision.effects]
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a statsmodels summary of this stage, with intervals at level 1 − `alpha`."""
+        from ssdtr.results.summary import summarise
+
+        return summarise(self._record, [self._stage], alpha)
+
+
+class QLearningResults(Inference):
+    """A learned rule, from `QLearning.fit` or `load`. Coefficients are indexed by (stage, term).
+
+    Attributes
+    ----------
+    method, cov_type : str
+    n_stages, n_labeled, n_unlabeled : int
+    """
+
+    def __init__(self, record: Record, analysis: Analysis | None = None) -> None:
+        rules, facts = [stage.rule for stage in record.stages], record.facts
+        values, root = np.concatenate([rule.params for rule in rules]), np.concatenate([rule.root for rule in rules])
+        super().__init__(record.index, values, root, facts.df)
+        self._record, self._analysis = record, analysis
+        self.method, self.cov_type, self.n_stages = facts.method, facts.cov_type, len(rules)
+        self.n_labeled, self.n_unlabeled = facts.n_labeled, facts.n_unlabeled
+
+    def __repr__(self) -> str:
+        return f"<QLearningResults: {self.method}, {self.n_stages} stages; see .summary()>"
+
+    def _live(self, purpose: str) -> Analysis:
+        if self._analysis is None:
+            raise NeedsDataError(
+                f"{purpose} needs the patients' data, and a loaded fit holds none. Fit the model again where the data "
+                "are. A loaded fit gives summaries, tests, predictions and recommendations."
+            )
+        return self._analysis
+
+    def stage(self, stage: int) -> StageResults:
+        """Return the results of one stage, numbered from 1."""
+        return StageResults(self._record, self._record.stage(stage))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a statsmodels summary, with intervals at level 1 − `alpha`."""
+        from ssdtr.results.summary import summarise
+
+        return summarise(self._record, self._record.stages, alpha)
+
+    def efficiency(self) -> Efficiency:
+        """Return the coefficients beside the supervised ones, for print, LaTeX or CSV."""
+        return Efficiency(self._record)
+
+    def predict(self, new: Any, stage: int | None = None) -> pd.DataFrame:
+        """Return the Q value of every treatment: the outcome expected from this stage on.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Patients, with the columns of the stage's Q formula other than its treatment.
+        stage : int
+            From 1; optional if there is only one.
+
+        Returns
+        -------
+        DataFrame
+            A column for each treatment, on the index of `new`; blank for the ineligible.
+        """
+        return self._record.stage(stage).rule.predict(new, self._record.kinds)
+
+    def recommend(self, new: Any, stage: int | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the best treatment for each patient.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Patients, with the columns that interact with the stage's treatment.
+        stage : int
+            From 1; optional if there is only one.
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `new`: the `treatment`, its `advantage` over the `runner_up`, and that
+            advantage's `se`, `lower` and `upper`. Blank for the ineligible.
+        """
+        return self._record.stage(stage).rule.recommend(new, self._record.kinds, critical_value(alpha, self._df))
+
+    def value(self, regime: Any = None, estimator: str = "dr", trim: float = 0.01, cv: int | None = None) -> Value:
+        """Estimate the mean total outcome if every patient were treated by a regime.
+
+        Parameters
+        ----------
+        regime : list or dict, optional
+            By default the learned rule. Otherwise, for each stage: a treatment; an expression such
+            as ``"ifelse(age > 60, 'a', 'b')"``; a function from a data frame to treatments; or None
+            for the best treatment given what follows. ``"observed"`` is the care actually given.
+        estimator : {"dr", "ipw", "plugin"}
+            Doubly robust, inverse probability weighting, or the mean of the first Q function.
+        trim : float
+            Probabilities below this are raised to it; 0 trims none.
+        cv : int, optional
+            Judge each of this many folds by the rule that is learned from the others.
+
+        Returns
+        -------
+        Value
+        """
+        values = estimate_values(self._live("value()"), [regime], estimator, trim, cv)
+        return Value(self._record.facts, values, estimator, trim, cv)
+
+    def compare(
+        self,
+        regimes: Any = None,
+        *,
+        reference: str | None = None,
+        estimator: str = "dr",
+        trim: float = 0.01,
+        cv: int | None = None,
+        alpha: float = 0.05,
+    ) -> Comparison:
+        """Compare the learned rule, other regimes and the care actually given.
+
+        Parameters
+        ----------
+        regimes : dict or list, optional
+            Regimes as in `value`, by name or in a list. By default every fixed sequence of treatments,
+            if there are at most 27.
+        reference : str, optional
+            The regime that is subtracted from the others; by default the learned rule.
+        estimator, trim, cv
+            As in `value`.
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        Comparison
+        """
+        named = name_regimes(self._record, regimes)
+        if reference is None:
+            reference = next(name for name, regime in named.items() if regime is None)
+        check_choice("reference", reference, list(named))
+        values = estimate_values(self._live("compare()"), list(named.values()), estimator, trim, cv)
+        return Comparison(self._record.facts, values, estimator, trim, cv, list(named), reference, alpha)
+
+    def bootstrap(
+        self, replications: int = 1000, *, m: int | str | None = None, seed: int = 0, n_jobs: int | None = None
+    ) -> Bootstrap:
+        """Resample patients, or clusters, for intervals on the coefficients.
+
+        Parameters
+        ----------
+        replications : int
+        m : int or "adaptive", optional
+            The labelled patients in each resample; by default all. ``"adaptive"`` takes fewer, and so
+            widens the earlier stages' intervals, as more patients show no effect at a later stage.
+        seed : int
+        n_jobs : int, optional
+            Workers, through joblib. It does not change the results.
+
+        Returns
+        -------
+        Bootstrap
+        """
+        return run_bootstrap(self._record, self._live("bootstrap()"), replications, m, seed, n_jobs)
+
+    def diagnostics(self) -> Diagnostics:
+        """Check the imputation, the balance of review, the overlap, and how clear the recommendations are."""
+        return Diagnostics(self._record, self._live("diagnostics()"))
+
+    def plan(self) -> Plan:
+        """Take this fit as a pilot: what the surrogates are worth, and how many more charts to review."""
+        return Plan(self._record, self._live("plan()"))
+
+    def plot_coefficients(self, stage: int | None = None, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+        """Plot the intervals of one stage or of all beside the supervised ones, and return the axes."""
+        stages = self._record.stages if stage is None else [self._record.stage(stage)]
+        return plots.plot_coefficients(self._record.facts, stages, alpha, ax)
+
+    def plot_effect(
+        self,
+        covariate: str,
+        stage: int | None = None,
+        *,
+        at: dict[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot each arm's effect over the first arm along a covariate, with pointwise bands.
+
+        Parameters
+        ----------
+        covariate : str
+            A column that interacts with the stage's treatment.
+        stage : int
+            From 1; optional if there is only one.
+        at : dict, optional
+            Values for the other such columns; by default the labelled median or commonest label.
+        alpha : float
+            One minus the level of the bands.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        labelled = self._live("plot_effect()").cohort.labelled
+        return plots.plot_effect(self._record, self._record.stage(stage).rule, labelled, covariate, at or {}, alpha, ax)
+
+    def plot_overlap(self, stage: int | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot the labelled patients' propensities by the arm that they got, and return the axes."""
+        return plots.plot_overlap(self._live("plot_overlap()"), self._record.stage(stage).rule, ax)
+
+    def plot_calibration(self, outcome: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot one outcome, or all, against its held-out predictions, and return the axes."""
+        return plots.plot_calibration(self._live("plot_calibration()"), outcome, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to `path` as versioned JSON, with no patient's row in it. `load` reads it."""
+        write_record(self._record, path)
+
+
+def load(path: str | os.PathLike[str]) -> QLearningResults:
+    """Read a fit that `QLearningResults.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    QLearningResults
+        With the same summary, tests, predictions and recommendations. What takes the patients'
+        rows, such as the value, raises `NeedsDataError`.
+    """
+    return QLearningResults(read_record(path))

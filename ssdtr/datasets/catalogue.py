@@ -37,13 +37,9 @@ class _Generator:
                 raise InputError(f"{switch} must be a finite number, not {value!r}.")
             if value and not _RECIPES[self.name].has_switches:
                 switched = [name for name, recipe in _RECIPES.items() if recipe.has_switches]
-                raise InputError(
-                    f"The setting {self.name!r} has no switch {switch}: only {listing(switched)} have."
-                )
+                raise InputError(f"The setting {self.name!r} has no switch {switch}: only {listing(switched)} have.")
 
-    def __call__(
-        self, n_labeled: int, n_unlabeled: int, seed: int, policy: Policy | None = None
-    ) -> pd.DataFrame:
+    def __call__(self, n_labeled: int, n_unlabeled: int, seed: int, policy: Policy | None = None) -> pd.DataFrame:
         patients, surrogates, review_rng = self._draw(n_labeled + n_unlabeled, seed, policy)
         unlabeled = review_rng.permutation(patients.size) >= n_labeled
         for q, _ in _RECIPES[self.name].formulas:

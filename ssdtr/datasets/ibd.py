@@ -23,9 +23,7 @@ _RESECTION = (0.7, 0.1)
 
 def _history(patients: Patients) -> None:
     patients.record("patient_id", np.char.zfill(np.arange(1, patients.size + 1).astype(str), 6))
-    age = patients.record(
-        "age", np.clip(np.exp(patients.normal(3.62, 0.32)), 18, 85).round().astype(np.int64)
-    )
+    age = patients.record("age", np.clip(np.exp(patients.normal(3.62, 0.32)), 18, 85).round().astype(np.int64))
     patients.record("female", patients.coin(0.53))
     patients.record("charlson", patients.rng.poisson(age / 45))
     prior = patients.record("prior_anti_tnf", patients.coin(0.3))
@@ -36,9 +34,7 @@ def _history(patients: Patients) -> None:
 
     drug1 = patients.treat("drug1", -0.2 + 0.5 * perianal + 0.3 * activity, arms=_DRUGS)
     effect1 = -1.5 + 3.2 * perianal + 0.4 * activity
-    response = patients.record(
-        "response_6m", patients.logistic(1.1 - frailty - 1.8 * perianal + drug1 * effect1)
-    )
+    response = patients.record("response_6m", patients.logistic(1.1 - frailty - 1.8 * perianal + drug1 * effect1))
     steroids = patients.record("steroids_6m", patients.logistic(0.4 - 1.2 * response))
 
     drug2 = patients.treat("drug2", -0.5 + 1.0 * drug1 + 0.4 * steroids - 0.3 * response, arms=_DRUGS)
@@ -52,9 +48,7 @@ def _surrogates(patients: Patients) -> dict[str, np.ndarray]:
     volume = np.exp(patients.normal(0, 0.3))
     terms = {"6m": _MENTIONS, "12m": {**_MENTIONS, "resection": _RESECTION}}
     return {
-        f"{term}_{time}": patients.counts(
-            volume * np.take(means, patients.columns[f"response_{time}"]), shape=5
-        )
+        f"{term}_{time}": patients.counts(volume * np.take(means, patients.columns[f"response_{time}"]), shape=5)
         for time, mentions in terms.items()
         for term, means in mentions.items()
     }

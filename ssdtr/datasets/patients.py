@@ -75,9 +75,7 @@ class Patients:
             numbers[np.broadcast_to(chosen == arm, self.size)] = number
         if (numbers < 0).any():
             unknown = pd.unique(np.broadcast_to(chosen, self.size)[numbers < 0]).tolist()
-            raise InputError(
-                f"Stage {self._stage} has the treatments {listing(arms)}, not {listing(unknown)}."
-            )
+            raise InputError(f"Stage {self._stage} has the treatments {listing(arms)}, not {listing(unknown)}.")
         return numbers
 
 

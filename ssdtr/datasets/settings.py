@@ -132,9 +132,7 @@ class Setting:
         truth = _truths[key]
         params = truth.params if self.true_params is None else self.true_params
         truth = replace(truth, params=pd.Series(params, copy=True))
-        return (
-            truth if self.true_value is None else replace(truth, value=self.true_value, value_source="given")
-        )
+        return truth if self.true_value is None else replace(truth, value=self.true_value, value_source="given")
 
     def value_of(self, regime: Any, size: int = _POPULATION) -> float:
         """Return the true value of a regime: the mean total outcome of a very large cohort treated by it.
@@ -159,9 +157,11 @@ class Setting:
         outcomes = [name for stage in self.stages if (name := outcome_of(stage.q))]
         total, patients = 0.0, 0
         for chunk in self._population(check_count("size", size, 1), _VALUE_SEED, policy=policy):
-            if absent := [name for name in outcomes if name not in chunk]:
+            numeric = chunk.select_dtypes(["number", "bool"])
+            if unusable := [name for name in outcomes if name not in numeric]:
                 raise InputError(
-                    f"The outcome {listing(absent)} is no column of the cohort: give true_value."
+                    f"A true value needs each outcome as a numeric column, unlike {listing(unusable)}. "
+                    "Compute it in the generator."
                 )
             # A stage that a patient never faced may have a blank outcome, which adds nothing.
             total += float(chunk[outcomes].astype(float).sum().sum())
@@ -207,9 +207,7 @@ def identity_of(setting: Setting, n_labeled: int, n_unlabeled: int) -> dict[str,
             "The generator gave two different cohorts for one seed. Draw everything from "
             "numpy.random.default_rng(seed)."
         )
-    stages = [
-        {key: value for key, value in vars(stage).items() if value is not None} for stage in setting.stages
-    ]
+    stages = [{key: value for key, value in vars(stage).items() if value is not None} for stage in setting.stages]
     return {
         "stages": stages,
         "imputation": setting.imputation,

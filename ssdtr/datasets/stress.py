@@ -116,9 +116,7 @@ def _reversed_for_half(patients: Patients) -> dict[str, np.ndarray]:
 def _three_of_fifty(patients: Patients) -> dict[str, np.ndarray]:
     y1, y2 = patients.columns["Y1"], patients.columns["Y2"]
     signals = {7: 0.7 * (y1 - 2), 23: 0.6 * (y2 - 2), 41: 0.35 * (y1 + y2 - 4)}
-    return {
-        f"W{k}": patients.normal(signals[k], 0.4) if k in signals else patients.normal() for k in range(1, 51)
-    }
+    return {f"W{k}": patients.normal(signals[k], 0.4) if k in signals else patients.normal() for k in range(1, 51)}
 
 
 _FIRST = ("Y1 ~ (O1 + O2) * A1", "A1 ~ O1 + O2")

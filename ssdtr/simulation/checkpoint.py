@@ -102,9 +102,7 @@ class Checkpoint:
             with path.open("rb") as file:
                 content = file.read(len(_OPENING))
                 if not _OPENING.startswith(content):
-                    raise FileError(
-                        f"{path} is not a checkpoint of a simulation study. It was left as it is."
-                    )
+                    raise FileError(f"{path} is not a checkpoint of a simulation study. It was left as it is.")
                 content += file.read()
         except OSError as error:
             raise FileError(f"The checkpoint {path} cannot be read: {error.strerror}.") from error
@@ -128,9 +126,7 @@ class Checkpoint:
             )
         truth = header["truth"]
         params = pd.Series({(int(stage), str(term)): float(value) for stage, term, value in truth["params"]})
-        self.truth = Truth(
-            params.rename_axis(["stage", "term"]), float(truth["value"]), truth["value_source"]
-        )
+        self.truth = Truth(params.rename_axis(["stage", "term"]), float(truth["value"]), truth["value_source"])
         self.design, self._written_by = dict(header["design"]), header["ssdtr"]
 
     def _read_entry(self, entry: dict[str, Any]) -> None:

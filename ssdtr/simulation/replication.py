@@ -102,11 +102,7 @@ def _recording(records: list[Record]) -> Iterator[None]:
             raise
         except Exception as error:
             # A mistake in the arguments shows at once, and would otherwise fail every replication.
-            if (
-                records[0].replication == 0
-                and isinstance(error, InputError)
-                and not isinstance(error, DataError)
-            ):
+            if records[0].replication == 0 and isinstance(error, InputError) and not isinstance(error, DataError):
                 raise
             for record in records:
                 record.error = f"{type(error).__name__}: {error}"

@@ -3,48 +3,41 @@
 from __future__ import annotations
 
 import re
-import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssdtr.errors import InputError, import_extra
+from ssdtr.results.tables import TextSummary, facts_table, frame_table
 from ssdtr.simulation.replication import BASELINE
 
 _NOTES = (
     "Monte Carlo standard errors are in brackets. ESE is the estimates' standard deviation, and ASE their "
-    "mean standard error. Coverage is of 95% intervals. RE is the supervised ESE over the method's."
+    "mean standard error. Coverage is of 95% intervals. RE is the supervised ESE over the method's. "
+    "Failed fits are left out."
 )
 _ESTIMATED_VALUE = (
     "The generator takes no policy, so the true value is a doubly robust estimate from a very large cohort. "
     "It is right only if the propensity models or the Q functions are."
 )
 _KINDS_SHOWN = 5
-_WIDTH = 110
-
-
-class _Text(str):
-    """Text that a prompt or a notebook shows as it would be printed."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 def summary(
-    title: str,
+    facts: dict[str, Any],
     overview: pd.DataFrame,
     table: pd.DataFrame,
     messages: Mapping[str, pd.DataFrame],
     value_source: str,
-) -> str:
+) -> TextSummary:
     """Lay out a study's tables and messages."""
     headline = overview[["replications", "failed", "warned"]].rename(columns=str.capitalize).astype(str)
     for name, heading, decimals in (("re", "RE", 2), ("coverage", "coverage", 3)):
         for kind in ("mean", "lowest", "value"):
             headline[f"{kind.capitalize()} {heading}"] = _with_error(overview, f"{kind}_{name}", decimals)
-    parts = [title, headline.T.rename_axis(columns=None).to_string()]
+    tables = [facts_table("Simulation study", facts), frame_table("Overview", headline.T)]
     decimals = _decimals(table["ese"])
     for label, rows in table.groupby("method", sort=False):
         columns = {"Truth": [f"{truth:z.{decimals}f}" for truth in rows["truth"]]}
@@ -53,12 +46,10 @@ def summary(
         columns["Coverage"] = _with_error(rows, "coverage", 3)
         if label != BASELINE:
             columns["RE"] = _with_error(rows, "re", 2)
-        parts.append(f"{label}\n{pd.DataFrame(columns, index=_names(rows)).to_string()}")
-    parts += [f"{heading}\n{_counted(rows)}" for heading, rows in messages.items() if len(rows)]
-    parts.append(textwrap.fill(_NOTES, _WIDTH))
-    if value_source == "estimated":
-        parts.append(textwrap.fill(_ESTIMATED_VALUE, _WIDTH))
-    return _Text("\n\n".join(parts))
+        tables.append(frame_table(f"Method: {label}", pd.DataFrame(columns, index=_names(rows))))
+    notes = [_NOTES, _ESTIMATED_VALUE] if value_source == "estimated" else [_NOTES]
+    notes += [f"{heading} {line}" for heading, rows in messages.items() for line in _counted(rows)]
+    return TextSummary(tables, notes)
 
 
 def plot(title: str, table: pd.DataFrame, axes: Sequence[Any] | None) -> np.ndarray:
@@ -105,9 +96,7 @@ def plot(title: str, table: pd.DataFrame, axes: Sequence[Any] | None) -> np.ndar
         panels[0].legend()
     else:
         figure.suptitle(title, parse_math=False)
-        figure.legend(
-            *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
-        )
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     return panels
 
 
@@ -124,21 +113,15 @@ def _decimals(spreads: pd.Series) -> int:
 
 def _with_error(rows: pd.DataFrame, name: str, decimals: int) -> list[str]:
     pairs = zip(rows[name], rows[f"{name}_mcse"], strict=True)
-    return [
-        "-" if np.isnan(value) else f"{value:z.{decimals}f} ({mcse:.{decimals}f})" for value, mcse in pairs
-    ]
+    return ["-" if np.isnan(value) else f"{value:z.{decimals}f} ({mcse:.{decimals}f})" for value, mcse in pairs]
 
 
-def _counted(messages: pd.DataFrame) -> str:
+def _counted(messages: pd.DataFrame) -> Iterator[str]:
     """Count each method's messages, taking those that differ only in their figures as one kind."""
     kinds = messages["message"].map(lambda text: re.sub(r"(?<![Ss]tage )\b\d[\d.,]*(e[-+]?\d+)?", "#", text))
-    lines = []
     for label, rows in messages.assign(kind=kinds).groupby("method", sort=False):
-        groups = [group for _, group in rows.groupby("kind", sort=False)]
-        groups.sort(key=len, reverse=True)
+        groups = sorted((group for _, group in rows.groupby("kind", sort=False)), key=len, reverse=True)
         for group in groups[:_KINDS_SHOWN]:
-            line = f"{label}, {group['replication'].nunique():,} like this: {group['message'].iloc[0]}"
-            lines.append(textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="      "))
+            yield f"of {label}, {group['replication'].nunique():,} like this: {group['message'].iloc[0]}"
         if rest := groups[_KINDS_SHOWN:]:
-            lines.append(f"  {label}: {sum(map(len, rest)):,} more, of {len(rest):,} other kinds")
-    return "\n".join(lines)
+            yield f"of {label}: {sum(map(len, rest)):,} more, of {len(rest):,} other kinds."

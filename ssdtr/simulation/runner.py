@@ -124,9 +124,7 @@ def load(checkpoint: str | os.PathLike[str]) -> Study:
     if store.truth is None or not store.records:
         raise FileError(f"The checkpoint {checkpoint} does not exist, or holds no replication yet.")
     order = list(store.methods)
-    records = sorted(
-        store.records.values(), key=lambda record: (order.index(record.method), record.replication)
-    )
+    records = sorted(store.records.values(), key=lambda record: (order.index(record.method), record.replication))
     return Study(store.design, store.truth, records)
 
 

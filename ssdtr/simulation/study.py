@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssdtr.datasets import Truth
+from ssdtr.results.tables import TextSummary
 from ssdtr.simulation import report
 from ssdtr.simulation.measures import Measure, measure
 from ssdtr.simulation.replication import BASELINE, FIGURES, Record, seeds_of
@@ -142,14 +143,17 @@ class Study:
             rows[label] = row
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
-    def summary(self) -> str:
-        """Return the overview, each method's table, and the failures and warnings, as text."""
-        title = (
-            f"Simulation study: {self.setting}\n{self.n_labeled:,} labelled and {self.n_unlabeled:,} "
-            f"unlabelled patients, {self.replications:,} replications, seed {self.seed}"
-        )
-        messages = {"Failures, left out of the figures": self.failures, "Warnings": self.warnings}
-        return report.summary(title, self.overview(), self.table(), messages, self.truth.value_source)
+    def summary(self) -> TextSummary:
+        """Return the overview, each method's table, and the failures and warnings, as text, HTML or LaTeX."""
+        facts = {
+            "Setting": self.setting,
+            "Labelled patients": self.n_labeled,
+            "Unlabelled patients": self.n_unlabeled,
+            "Replications": self.replications,
+            "Seed": str(self.seed),
+        }
+        messages = {"Failures": self.failures, "Warnings": self.warnings}
+        return report.summary(facts, self.overview(), self.table(), messages, self.truth.value_source)
 
     def plot(self, axes: Sequence[Any] | None = None) -> np.ndarray:
         """Plot each quantity's bias, coverage and efficiency, with 95% Monte Carlo intervals.

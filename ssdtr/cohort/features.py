@@ -37,6 +37,7 @@ class Features:
     sources: list[_Source]
     roles: np.ndarray
     allowed: dict[str, np.ndarray]
+    tiers: np.ndarray
 
     @property
     def names(self) -> list[str]:
@@ -141,4 +142,19 @@ def learn_features(spec: Spec, designs: Sequence[tuple[Design, int | None]], lab
         allowed[outcome] = np.arange(len(roles)) < shared
         if outcome in spec.imputation:
             allowed[outcome][by_formula[spec.imputation[outcome]]] = True
-    return Features(spec, sources, np.array(roles, dtype=int), allowed)
+    return Features(spec, sources, np.array(roles, dtype=int), allowed, _tiers(spec, sources))
+
+
+def _tiers(spec: Spec, sources: Sequence[_Source]) -> np.ndarray:
+    """Return, for each feature, the first stage whose Q formula has all its factors."""
+    known = [set(stage.q.factors) for stage in spec.stages]
+    crossed = [{frozenset(term) for term in stage.q.terms} for stage in spec.stages]
+    tiers = []
+    for source in sources:
+        for column in source.columns:
+            nodes = frozenset(node for node, _ in column.parts)
+            having = (
+                at for at in range(len(known)) if (nodes <= known[at] if len(nodes) < 2 else nodes in crossed[at])
+            )
+            tiers.append(max(next(having, len(known)), source.stage or 0))
+    return np.array(tiers, dtype=int)

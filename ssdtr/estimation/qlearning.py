@@ -38,11 +38,20 @@ class Solution(Protocol):
 
 @dataclass(frozen=True)
 class QSolution:
-    """The solution of the weighted equations. `jacobian` is minus their derivative, over all stages."""
+    """The solution of the weighted equations.
+
+    Attributes
+    ----------
+    jacobian : ndarray
+        Minus the equations' derivative, over all stages.
+    adaptation : sequence of ndarray
+        By stage, what the small-sample covariance adds for a labelled patient's pull on the imputer.
+    """
 
     regime: Regime
     coefficients: Sequence[np.ndarray]
     jacobian: np.ndarray
+    adaptation: Sequence[np.ndarray]
 
     def inverse_jacobian(self, cov_type: str) -> np.ndarray:
         return np.linalg.inv(self.jacobian)
@@ -52,7 +61,10 @@ class QSolution:
         scores = np.empty((len(self.jacobian), block.size))
         for stage, own in enumerate(self.regime.slices):
             x = block.design(stage)
-            scores[own] = by_patient(x, weight * (choices.target(stage) - choices.fitted(stage)))
+            residual = choices.target(stage) - choices.fitted(stage)
+            scores[own] = by_patient(x, weight * residual)
+            if cov_type == "HC3" and block.labelled and self.adaptation:
+                scores[own] += self.adaptation[stage] @ by_patient(x, block.review_weight * residual)
             if cov_type == "HC3":
                 distance = np.einsum("cji,cji->ji", x, dot(np.linalg.inv(self.jacobian[own, own]), x))
                 scores[own] *= undo_leverage((block.weight * distance).sum(axis=0))
@@ -75,7 +87,24 @@ def solve_q(sample: Sample, regime: Regime, any_rule: bool = False) -> QSolution
             coefficients[stage] = np.linalg.lstsq(jacobian[own, own], moment, rcond=1e-11)[0]
         else:
             coefficients[stage] = solve_normal_equations(jacobian[own, own], moment, stage)
-    return QSolution(regime, coefficients, jacobian)
+    grams = [jacobian[own, own] for own in slices]
+    return QSolution(regime, coefficients, jacobian, () if sample.unlabelled is None else _adaptation(sample, grams))
+
+
+def _adaptation(sample: Sample, grams: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Allow for the imputer having been fitted to the same labelled patients.
+
+    With a fixed imputer, a residual acts through the inverse Gram matrix of all patients; with least
+    squares on the stage's own terms, through that of the labelled. A shrunken imputer lies between, and
+    gets the mean of the two. This matters where a subgroup happens to have few labelled patients.
+    """
+
+    def labelled_grams(block: Block) -> tuple[np.ndarray, ...]:
+        real = [block.design(stage)[:, -1:] for stage in range(len(grams))]
+        return tuple(cross(x, x, block.review_weight[-1:]) for x in real)
+
+    pairs = zip(grams, sample.labelled_total(labelled_grams), strict=True)
+    return [(gram @ np.linalg.pinv(own, hermitian=True) - np.eye(len(gram))) / 2 for gram, own in pairs]
 
 
 def solve_normal_equations(gram: np.ndarray, moment: np.ndarray, stage: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The default imputer: a ridge fit that leans on the surrogates only as far as each fold's data bear out.
 
-Main effects, the stages' interactions and the surrogates each get their own penalty. Single
-surrogates, curves and products that clearly stand out are then let in nearly unpenalised.
+The Q function's main effects, its interactions, the other covariates and the surrogates each get their
+own penalty. Single surrogates, curves and products that clearly stand out are let in nearly unpenalised.
 """
 
 from __future__ import annotations
@@ -15,8 +15,11 @@ from ssdtr.imputation.scaling import CovariateSpace, Standardiser
 from ssdtr.imputation.selection import Candidates, select
 from ssdtr.imputation.task import INTERACTION, SURROGATE, Task
 
-_TRIMMED_TAIL = 0.02
-_SURROGATE_DOUBT = 1.0
+# The groups after the two of the Q function's own terms.
+_OTHER_COVARIATES, _SURROGATES, _FIRST_SELECTED = 2, 3, 4
+# The supervised fit uses the Q function's terms, so they are trusted: with useless surrogates the two
+# fits then nearly agree. Everything else has to earn its place.
+_DOUBT = np.array([-0.9, -0.9, 1.0, 1.0])
 
 
 @dataclass(frozen=True)
@@ -25,14 +28,25 @@ class _Features:
     plain: np.ndarray
     surrogates: np.ndarray
     whole: Standardiser
-    trimmed: Standardiser
+    fenced: Standardiser
+
+    @classmethod
+    def learn(cls, task: Task) -> _Features:
+        plain = np.flatnonzero(task.roles != INTERACTION)
+        space = CovariateSpace.learn(task.x, np.where(task.roles == SURROGATE, -1, 2 * task.tiers + task.roles))
+        x, surrogates = task.x[plain], np.flatnonzero(task.roles[plain] == SURROGATE)
+        return cls(space, plain, surrogates, Standardiser.learn(x), Standardiser.learn(x, fenced=True))
 
     def common(self, x: np.ndarray) -> np.ndarray:
-        surrogates = self.trimmed(x[self.plain[self.surrogates]], self.surrogates)
+        surrogates = self.fenced(x[self.plain[self.surrogates]], self.surrogates)
         return np.concatenate([np.ones((1, x.shape[1])), self.space(x), surrogates])
 
     def special(self, candidates: Candidates, x: np.ndarray) -> np.ndarray:
-        return candidates.build(x[self.plain], self.whole, self.trimmed)
+        return candidates.build(x[self.plain], self.whole, self.fenced)
+
+    def groups(self, stage: int) -> np.ndarray:
+        tier, role = np.divmod(self.space.blocks, 2)
+        return np.append(np.where(tier > stage, _OTHER_COVARIATES, role), np.full(len(self.surrogates), _SURROGATES))
 
 
 @dataclass(frozen=True)
@@ -47,44 +61,34 @@ class AutoModels:
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         built = np.concatenate([self.features.common(x), self.features.special(self.chosen, x)])
-        return np.stack(
-            [link(own @ built).mean(axis=0) for link, own in zip(self.links, self.coefficients, strict=True)]
-        )
+        pairs = zip(self.links, self.coefficients, strict=True)
+        return np.stack([link(coefficients @ built).mean(axis=0) for link, coefficients in pairs])
 
 
 def fit_auto(task: Task) -> AutoModels:
-    plain = np.flatnonzero(task.roles != INTERACTION)
-    x, is_surrogate = task.x[plain], task.roles[plain] == SURROGATE
-    space = CovariateSpace.learn(task.x, task.roles)
-    features = _Features(
-        space, plain, np.flatnonzero(is_surrogate), Standardiser.learn(x), Standardiser.learn(x, _TRIMMED_TAIL)
-    )
+    features = _Features.learn(task)
     common = features.common(task.x)
-    candidates = Candidates.propose(features.whole(x), is_surrogate)
+    candidates = Candidates.propose(features.whole(task.x[features.plain]), task.roles[features.plain] == SURROGATE)
     special = features.special(candidates, task.x)
     centre, scale = special.mean(axis=1), special.std(axis=1) + 1e-9
     special = (special - centre[:, None]) / scale[:, None]
 
     # Partialling out too many covariates would leave the search nothing to go on.
-    room = task.train.sum(axis=1).min() / 3
-    given = max(size for size in (0, space.n_main, len(space.rotation)) if size <= room)
+    ends = np.cumsum(np.bincount(features.space.blocks + 1, minlength=1))
+    given = ends[ends <= task.train.sum(axis=1).min() / 3].max()
     picks = select(special, candidates.bar, common[: 1 + given], task.y, task.train)
     chosen = np.unique(picks[picks >= 0])
 
-    groups = np.repeat([0, 1, 2], [space.n_main, len(space.rotation) - space.n_main, is_surrogate.sum()])
-    n_folds, patients = len(task.train), np.arange(task.x.shape[1])
+    n_folds = len(task.train)
     coefficients = np.zeros((len(task.y), n_folds, len(common) + len(chosen)))
     held_out, links = np.empty_like(task.y), []
     for target, (y, binary, own) in enumerate(zip(task.y, task.binary, picks, strict=True)):
         own = own[:, (own >= 0).any(axis=0)]
-        design = np.concatenate(
-            [np.broadcast_to(common, (n_folds, *common.shape)), special[own] * (own >= 0)[..., None]], axis=1
-        )
-        all_groups = np.concatenate([groups, 3 + np.arange(own.shape[1])])
-        doubt = np.concatenate([[0, 0, _SURROGATE_DOUBT], np.zeros(own.shape[1])])
-        fitted = fit_ridge(design, y, task.train, all_groups, doubt, binary)
-        links.append(Link.learn(y, binary))
-        held_out[target] = links[-1](linear_predictor(fitted, design)[task.fold, patients])
+        selected = special[own] * (own >= 0)[..., None]
+        design = np.concatenate([np.broadcast_to(common, (n_folds, *common.shape)), selected], axis=1)
+        fitted = _fit_target(design, y, task.train, features.groups(task.stages[target]), binary)
+        links.append(Link.learn(y, task.train, binary))
+        held_out[target] = task.own_fold(links[-1](linear_predictor(fitted, design)))
 
         coefficients[target, :, : len(common)] = fitted[:, : len(common)]
         fold, step = np.nonzero(own >= 0)
@@ -93,3 +97,19 @@ def fit_auto(task: Task) -> AutoModels:
         coefficients[target, fold, len(common) + np.searchsorted(chosen, picked)] = slope
         coefficients[target, :, 0] -= np.bincount(fold, slope * centre[picked], n_folds)
     return AutoModels(held_out, features, candidates[chosen], coefficients, links)
+
+
+def _fit_target(design: np.ndarray, y: np.ndarray, train: np.ndarray, groups: np.ndarray, binary: bool) -> np.ndarray:
+    n_selected = design.shape[1] - 1 - len(groups)
+    all_groups = np.append(groups, _FIRST_SELECTED + np.arange(n_selected))
+    doubt = np.append(_DOUBT, np.zeros(n_selected))
+    if not binary:
+        return fit_ridge(design, y, train, all_groups, doubt, binary)
+    # Good surrogates settle most patients, and the few left could not teach the covariates' part. By
+    # Bayes' rule it is near the covariates' own log odds, which all patients teach.
+    covariates = groups[groups != _SURROGATES]
+    prior = np.zeros(design.shape[:2])
+    width = 1 + len(covariates)
+    prior[:, :width] = fit_ridge(design[:1, :width], y, train, covariates, np.maximum(_DOUBT, 0), binary)
+    doubt[:_OTHER_COVARIATES] = 1.0
+    return fit_ridge(design, y, train, all_groups, doubt, binary, prior)

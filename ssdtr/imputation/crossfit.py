@@ -40,9 +40,10 @@ def deal_folds(groups: np.ndarray, n_folds: int, generator: np.random.Generator)
 
 @dataclass(frozen=True)
 class Target:
-    """Something to impute: its labelled values, the features it may use, and whom to learn it from."""
+    """Something to impute: its stage, its labelled values, the features it may use, and whom to learn it from."""
 
     name: str
+    stage: int
     values: np.ndarray
     features: np.ndarray
     train: np.ndarray
@@ -68,6 +69,7 @@ def cross_fit(
     imputer: Imputer,
     x: np.ndarray,
     roles: np.ndarray,
+    tiers: np.ndarray,
     targets: Sequence[Target],
     fold: np.ndarray,
     seed: int,
@@ -84,7 +86,8 @@ def cross_fit(
         if not train.any(axis=1).all():
             raise DataError(f"All the patients with a value of {first.name} lie in one fold, so it cannot be imputed.")
         y, names = np.stack([targets[at].values for at in positions]), tuple(targets[at].name for at in positions)
-        task = Task(x[first.features], roles[first.features], y, names, fold, train, seed + positions[0], n_jobs)
+        own, stages = first.features, np.array([targets[at].stage for at in positions])
+        task = Task(x[own], roles[own], tiers[own], stages, y, names, fold, train, seed + positions[0], n_jobs)
         models = imputer(task)
         held_out[positions] = models.held_out
         parts.append((positions, first.features, models))

@@ -20,7 +20,13 @@ _LEAST_LOGISTIC_PENALTY = 0.02
 
 
 def fit_ridge(
-    x: np.ndarray, y: np.ndarray, train: np.ndarray, groups: np.ndarray, doubt: np.ndarray, binary: bool
+    x: np.ndarray,
+    y: np.ndarray,
+    train: np.ndarray,
+    groups: np.ndarray,
+    doubt: np.ndarray,
+    binary: bool,
+    prior: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return coefficients of shape (folds, features).
 
@@ -31,7 +37,10 @@ def fit_ridge(
     groups : (features − 1,)
         Each feature's group, numbered from 0.
     doubt : (groups,)
-        Degrees of freedom that a group must earn beyond its own before it is let in.
+        Degrees of freedom that a group must earn beyond its own before it is let in. Below 0, a group
+        is never shut out altogether.
+    prior : (folds, features), optional
+        Logistic coefficients to shrink towards, in place of 0.
     """
     membership = (groups[:, None] == np.arange(len(doubt))).astype(float)
     weight, count = train.astype(float), train.sum(axis=1)
@@ -40,17 +49,18 @@ def fit_ridge(
     coefficients = np.zeros((len(train), x.shape[1]))
     centre, scale = (0.0, 1.0) if binary else (y.mean(), y.std() or 1.0)
     y = (y - centre) / scale
-    if binary:
+    offset = 0.0 if prior is None else linear_predictor(prior, x)
+    if binary and prior is None:
         share = (weight @ y + 0.5) / (count + 1)
         coefficients[:, 0] = np.log(share / (1 - share))
-    else:
+    if not binary:
         gram, moment = _normal_equations(x, weight, weight * y)
         total_squares = weight @ y**2
 
     for _ in range(_LOGISTIC_STEPS if binary else _LINEAR_STEPS):
         if binary:
             linear = linear_predictor(coefficients, x)
-            chance = expit(linear)
+            chance = expit(linear + offset)
             curvature = np.maximum(chance * (1 - chance), 1e-4)
             gram, moment = _normal_equations(x, weight * curvature, weight * (curvature * linear + y - chance))
         by_feature = penalty[:, groups]
@@ -70,7 +80,7 @@ def fit_ridge(
 
     coefficients *= scale
     coefficients[:, 0] += centre
-    return coefficients
+    return coefficients if prior is None else coefficients + prior
 
 
 def _normal_equations(x: np.ndarray, weight: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,15 +93,17 @@ def linear_predictor(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Link:
-    """Turns linear predictors into means, within the range that the labelled patients span."""
+    """Turns linear predictors (folds, patients) into means, within the range that each fold learned from."""
 
     binary: bool
-    lower: float
-    upper: float
+    lower: np.ndarray
+    upper: np.ndarray
 
     @classmethod
-    def learn(cls, y: np.ndarray, binary: bool) -> Link:
-        return cls(binary, float(y.min()), float(y.max()))
+    def learn(cls, y: np.ndarray, train: np.ndarray, binary: bool) -> Link:
+        return cls(
+            binary, np.where(train, y, np.inf).min(axis=1)[:, None], np.where(train, y, -np.inf).max(axis=1)[:, None]
+        )
 
     def __call__(self, linear: np.ndarray) -> np.ndarray:
         if self.binary:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssdtr.imputation.task import COVARIATE, INTERACTION
+# In widths of the middle 80%: about 3.2 standard deviations from the mean of a normal feature.
+_FENCE = 0.75
 
 
 @dataclass(frozen=True)
@@ -22,16 +23,19 @@ class Standardiser:
     inverse_scale: np.ndarray
 
     @classmethod
-    def learn(cls, x: np.ndarray, tail: float = 0.0) -> Standardiser:
-        """Bound each row by its range, less a share `tail` at each end where that leaves it varying."""
-        ordered, cut = np.sort(x, axis=1), int(tail * x.shape[1])
-        lower, upper = ordered[:, cut, None], ordered[:, -1 - cut, None]
-        flat = lower == upper
-        lower, upper = np.where(flat, ordered[:, :1], lower), np.where(flat, ordered[:, -1:], upper)
-        bounded = np.clip(x, lower, upper)
+    def learn(cls, x: np.ndarray, fenced: bool = False) -> Standardiser:
+        """With `fenced`, hold each row within fences well outside its middle 80%.
+
+        The labelled range would be no such bound: it never binds a held-out patient but does bind the
+        unlabelled, and that difference biases the estimates.
+        """
+        ordered, cut = np.sort(x, axis=1), x.shape[1] // 10
+        low, high = ordered[:, cut, None], ordered[:, -1 - cut, None]
+        reach = np.where(fenced & (high > low), _FENCE * (high - low), np.inf)
+        bounded = np.clip(x, low - reach, high + reach)
         scale = bounded.std(axis=1, keepdims=True)
-        inverse = np.divide(1, scale, out=np.zeros_like(scale), where=upper > lower)
-        return cls(lower, upper, bounded.mean(axis=1, keepdims=True), inverse)
+        inverse = np.divide(1, scale, out=np.zeros_like(scale), where=ordered[:, -1:] > ordered[:, :1])
+        return cls(low - reach, high + reach, bounded.mean(axis=1, keepdims=True), inverse)
 
     def __call__(self, x: np.ndarray, rows: np.ndarray | slice | int = slice(None)) -> np.ndarray:
         """Standardise `x`, which holds just `rows` if they are given."""
@@ -41,21 +45,18 @@ class Standardiser:
         return bounded
 
 
-def whitening(centred: np.ndarray, size: float | None = None) -> np.ndarray:
-    """Return the map to uncorrelated rows of variance 1 with the same span.
-
-    Directions below a millionth of `size`, by default the largest, are rounding error and are dropped.
-    """
+def whitening(centred: np.ndarray) -> np.ndarray:
+    """Return the map to uncorrelated rows of variance 1 with the same span, up to rounding error."""
     if not len(centred):
         return np.zeros((0, 0))
     directions, singular, _ = np.linalg.svd(centred / np.sqrt(centred.shape[1]), full_matrices=False)
-    kept = singular > 1e-6 * (singular[0] if size is None else size)
+    kept = singular > 1e-6 * singular[0]
     return (directions[:, kept] / singular[kept]).T
 
 
 @dataclass(frozen=True)
 class CovariateSpace:
-    """The stages' terms as two orthonormal blocks: main effects, then what the interactions add.
+    """Features as orthonormal blocks, each holding what it adds to those before it.
 
     A ridge penalty on such a block is the same for every coding that spans it.
     """
@@ -63,24 +64,28 @@ class CovariateSpace:
     rows: np.ndarray
     mean: np.ndarray
     rotation: np.ndarray
-    n_main: int
+    blocks: np.ndarray
 
     @classmethod
-    def learn(cls, x: np.ndarray, roles: np.ndarray) -> CovariateSpace:
-        varies = x.max(axis=1, initial=-np.inf) > x.min(axis=1, initial=np.inf)
-        main, crossed = (np.flatnonzero((roles == role) & varies) for role in (COVARIATE, INTERACTION))
-        rows = np.concatenate([main, crossed])
+    def learn(cls, x: np.ndarray, blocks: np.ndarray) -> CovariateSpace:
+        """`blocks` numbers each feature's block; a feature with -1 is left out."""
+        rows = np.flatnonzero((blocks >= 0) & (x.max(axis=1) > x.min(axis=1)))
         mean = x[rows].mean(axis=1, keepdims=True)
         centred = x[rows] - mean
-        scaling = np.diag(1 / centred.std(axis=1))
-        to_main = whitening(scaling[: len(main)] @ centred) @ scaling[: len(main)]
-        to_crossed, white = scaling[len(main) :], to_main @ centred
-        to_crossed = to_crossed - (to_crossed @ centred) @ white.T @ to_main / x.shape[1]
-        # A covariate far from 0 leaves little of its interactions, and that little is real.
-        left = (to_crossed @ centred).std(axis=1)
-        to_crossed = to_crossed[left > 1e-12] / left[left > 1e-12, None]
-        to_crossed = whitening(to_crossed @ centred) @ to_crossed
-        return cls(rows, mean, np.vstack([to_main, to_crossed]), len(to_main))
+        scaling, rotation, found = np.diag(1 / _spread(centred)), np.empty((0, len(rows))), []
+        for block in np.unique(blocks[rows]):
+            own = scaling[blocks[rows] == block]
+            own = own - (own @ centred) @ (rotation @ centred).T @ rotation / x.shape[1]
+            # A covariate far from 0 leaves little of its interactions, and that little is real.
+            left = _spread(own @ centred)
+            own = own[left > 1e-12] / left[left > 1e-12, None]
+            rotation = np.vstack([rotation, whitening(own @ centred) @ own])
+            found += [block] * (len(rotation) - len(found))
+        return cls(rows, mean, rotation, np.array(found, dtype=int))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self.rotation @ (x[self.rows] - self.mean)
+
+
+def _spread(centred: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("fi,fi->f", centred, centred) / centred.shape[1])

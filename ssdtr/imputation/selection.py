@@ -67,14 +67,14 @@ class Candidates:
             self.shape[chosen], self.first[chosen], self.second[chosen], self.knot[chosen], self.bar[chosen]
         )
 
-    def build(self, x: np.ndarray, whole: Standardiser, trimmed: Standardiser) -> np.ndarray:
-        """Evaluate on raw features. Products use the trimmed ones, or two outliers would multiply."""
+    def build(self, x: np.ndarray, whole: Standardiser, fenced: Standardiser) -> np.ndarray:
+        """Evaluate on raw features. Products use the fenced ones, or two outliers would multiply."""
         built = np.empty((len(self.shape), x.shape[1]))
         for shape in np.unique(self.shape):
             own = self.shape == shape
             first, second, knot = self.first[own], self.second[own], self.knot[own, None]
             if shape == _PRODUCT:
-                built[own] = trimmed(x[first], first) * trimmed(x[second], second)
+                built[own] = fenced(x[first], first) * fenced(x[second], second)
                 continue
             z = whole(x[first], first) - knot
             if shape == _STEP:

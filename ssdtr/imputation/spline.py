@@ -8,13 +8,14 @@ import numpy as np
 
 from ssdtr.imputation.ridge import Link, fit_ridge
 from ssdtr.imputation.scaling import CovariateSpace, Standardiser, whitening
-from ssdtr.imputation.task import INTERACTION, Task
+from ssdtr.imputation.task import INTERACTION, SURROGATE, Task
 
 
 def _natural_basis(z: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """Return the truncated-power basis of the natural splines, without the constant; the outer knots bound z."""
-    excess = np.maximum(z - knots[:-1, None], 0)
-    cubes = excess * excess * excess / (knots[-1] - knots[:-1, None])
+    """Return the truncated-power basis of the natural splines, without the constant."""
+    excess = np.maximum(z - knots[:, None], 0)
+    cubes = excess * excess * excess
+    cubes = (cubes[:-1] - cubes[-1]) / (knots[-1] - knots[:-1, None])
     return np.concatenate([z[None], cubes[:-1] - cubes[-1]])
 
 
@@ -28,7 +29,7 @@ class _Expansion:
 
     @classmethod
     def learn(cls, x: np.ndarray, roles: np.ndarray) -> _Expansion:
-        standardiser, splines = Standardiser.learn(x), []
+        standardiser, splines = Standardiser.learn(x, fenced=True), []
         z = standardiser(x)
         tertiles = np.quantile(z, [0, 1 / 3, 2 / 3, 1], axis=1).T if len(z) else z
         for row in np.flatnonzero(roles != INTERACTION):
@@ -37,12 +38,12 @@ class _Expansion:
                 basis = _natural_basis(z[row], knots)
                 mean = basis.mean(axis=1, keepdims=True)
                 splines.append((int(row), knots, mean, whitening(basis - mean)))
-        return cls(standardiser, splines, CovariateSpace.learn(x, roles))
+        return cls(standardiser, splines, CovariateSpace.learn(x, np.where(roles == SURROGATE, -1, roles)))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         z = self.standardiser(x)
         bases = [white @ (_natural_basis(z[row], knots) - mean) for row, knots, mean, white in self.splines]
-        return np.concatenate([np.ones((1, x.shape[1])), *bases, self.space(x)[self.space.n_main :]])
+        return np.concatenate([np.ones((1, x.shape[1])), *bases, self.space(x)[self.space.blocks == INTERACTION]])
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,8 @@ def fit_spline(task: Task) -> SplineModels:
     basis = expansion(task.x)
     groups = np.zeros(len(basis) - 1, dtype=int)
     fits = [
-        (Link.learn(y, binary), fit_ridge(basis[None], y, task.train, groups, np.zeros(1), binary))
+        (Link.learn(y, task.train, binary), fit_ridge(basis[None], y, task.train, groups, np.zeros(1), binary))
         for y, binary in zip(task.y, task.binary, strict=True)
     ]
-    held_out = np.stack([link(np.einsum("if,fi->i", coefficients[task.fold], basis)) for link, coefficients in fits])
+    held_out = np.stack([task.own_fold(link(coefficients @ basis)) for link, coefficients in fits])
     return SplineModels(held_out, expansion, fits)

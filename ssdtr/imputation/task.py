@@ -20,6 +20,10 @@ class Task:
     ----------
     x : (features, patients)
     roles : (features,)
+    tiers : (features,)
+        The first stage whose Q function has the feature; past the last stage if none has.
+    stages : (targets,)
+        The stage that each target follows.
     y : (targets, patients)
     names : tuple of str
         The targets' names, for messages.
@@ -31,6 +35,8 @@ class Task:
 
     x: np.ndarray
     roles: np.ndarray
+    tiers: np.ndarray
+    stages: np.ndarray
     y: np.ndarray
     names: tuple[str, ...]
     fold: np.ndarray
@@ -41,6 +47,10 @@ class Task:
     @property
     def binary(self) -> np.ndarray:
         return np.asarray(((self.y == 0) | (self.y == 1)).all(axis=1))
+
+    def own_fold(self, by_fold: np.ndarray) -> np.ndarray:
+        """Take from (folds, patients) the entry of the fold in which each patient is held out."""
+        return by_fold[self.fold, np.arange(len(self.fold))]
 
 
 class FoldModels(Protocol):

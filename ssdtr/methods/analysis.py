@@ -126,7 +126,7 @@ class Analysis(ABC):
         positions = [at for at, stage in enumerate(cohort.spec.stages) if stage.outcome]
         for at, name, values in zip(positions, cohort.spec.outcomes, cohort.outcomes, strict=True):
             exists = cohort.labelled.facing(at) if at in cohort.recipe.screen.absent else True
-            targets.append(Target(name, values, cohort.recipe.features.allowed[name], self.train & exists))
+            targets.append(Target(name, at, values, cohort.recipe.features.allowed[name], self.train & exists))
         return targets
 
     def impute(self, targets: Sequence[Target]) -> Predictor:
@@ -134,5 +134,6 @@ class Analysis(ABC):
         options, features = self.options, self.cohort.recipe.features
         fold = deal_folds(self.cohort.groups, options.folds, np.random.default_rng(options.seed))
         imputer = find_imputer(options.imputer)
-        fitted = cross_fit(imputer, self._features, features.roles, targets, fold, options.seed, options.n_jobs)
+        x, roles, tiers = self._features, features.roles, features.tiers
+        fitted = cross_fit(imputer, x, roles, tiers, targets, fold, options.seed, options.n_jobs)
         return Predictor(features, fitted)

@@ -35,7 +35,7 @@ class Refit(Analysis):
         # A 0/1 outcome is its own square.
         own_square = np.array_equal(square, first.values)
         further = [self._derived(f"{first.name} * {second.name}", product)]
-        further += [] if own_square else [Target(f"{first.name} squared", square, first.features, self.train)]
+        further += [] if own_square else [Target(f"{first.name} squared", 0, square, first.features, self.train)]
         self.predictor = self.impute([first, second, *further])
         order = [0, 1, 0 if own_square else 3, 2]
         stage = cohort.recipe.stages[1]
@@ -46,7 +46,7 @@ class Refit(Analysis):
 
     def _derived(self, name: str, values: np.ndarray) -> Target:
         features = np.any(list(self.cohort.recipe.features.allowed.values()), axis=0)
-        return Target(name, values, features, self.train)
+        return Target(name, 1, values, features, self.train)
 
     def held_out(self) -> np.ndarray:
         return self.predictor.fitted.held_out[:2]

@@ -52,6 +52,7 @@ class Rows:
         self.outcomes = dict(zip(recipe.spec.outcomes, outcomes, strict=True))
         self.columns: dict[str, Column] = {**patients.columns, **self.outcomes}
         self.built: dict[object, Any] = {}
+        self.raised: dict[int, np.ndarray] = {}
         self.weight = self.presence = mass
         self.review_weight = np.zeros((1, 1))
         if self.labelled:
@@ -72,6 +73,11 @@ class Rows:
         twin.built = self.built
         twin.weight, twin.presence = self.weight * counts, self.presence * counts
         twin.review_weight = self.review_weight * counts
+        return twin
+
+    def with_reward_raised(self, stage: int, amount: float) -> Rows:
+        twin = self.reweighted(np.ones(self.size))
+        twin.raised = {stage: amount * (self.presence > 0)}
         return twin
 
     @_once
@@ -123,7 +129,7 @@ class Rows:
         outcome = self.recipe.spec.stages[stage].outcome
         if outcome is None:
             return np.zeros((1, 1))
-        values = self.outcomes[outcome]
+        values = self.outcomes[outcome] + self.raised[stage] if stage in self.raised else self.outcomes[outcome]
         return values * self.eligible(stage) if stage in self.recipe.screen.absent else values
 
     def known_probability(self, stage: int) -> np.ndarray:

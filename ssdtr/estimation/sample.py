@@ -62,6 +62,9 @@ class Block(Protocol):
     def reweighted(self, counts: np.ndarray) -> Block:
         """The same patients, each counted this many times."""
 
+    def with_reward_raised(self, stage: int, amount: float) -> Block:
+        """The same labelled patients, with a stage's real reward raised and its designs left alone."""
+
 
 class Unlabelled(Protocol):
     """Blocks that are too many to hold at once, or live on other machines."""
@@ -87,6 +90,8 @@ class Sample:
         0 when patients are independent.
     review_estimated : bool
         Whether the probabilities of review come from a fitted model.
+    imputed_binary : tuple of int
+        The stages whose outcome is 0/1 and imputed.
     counts : callable, optional
         How often each of a block's patients counts: resampling and cross-validation set it.
     """
@@ -95,6 +100,7 @@ class Sample:
     unlabelled: Unlabelled | None = None
     n_clusters: int = 0
     review_estimated: bool = False
+    imputed_binary: tuple[int, ...] = ()
     counts: Callable[[Any], np.ndarray] | None = None
 
     def total(self, function: Callable[[Block], T]) -> T:

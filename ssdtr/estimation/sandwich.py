@@ -39,12 +39,32 @@ def score_covariance(sample: Sample, score: Score, cov_type: str) -> Spread:
     sums = partial(_sums, score, sample.n_clusters)
     labelled = sample.labelled_total(sums)
     unlabelled = 0 * labelled if sample.unlabelled is None else sample.unlabelled_total(sums)
+    unseen = _unseen_errors(sample, score) if cov_type == "HC3" else 0.0
     if not sample.n_clusters:
-        return Spread(labelled + unlabelled, unlabelled)
+        return Spread(labelled + unlabelled + unseen, unlabelled)
     by_cluster = add(labelled, unlabelled)
     few_clusters = sample.n_clusters / (sample.n_clusters - 1) if cov_type == "HC3" else 1
-    covariance = few_clusters * by_cluster @ by_cluster.T
+    covariance = few_clusters * by_cluster @ by_cluster.T + unseen
     return Spread(covariance, np.zeros_like(covariance))
+
+
+def _unseen_errors(sample: Sample, score: Score) -> np.ndarray | float:
+    """Add one average patient with a residual of ½ for each imputed 0/1 outcome.
+
+    A good imputer errs rarely, so the labelled patients may show none of its errors, and the sandwich
+    would then be far too small. As with Agresti and Coull's interval, the addition fades with n.
+    """
+
+    def squares(block: Block) -> np.ndarray:
+        before = score(block, block.weight)
+        moves = [score(block.with_reward_raised(stage, 0.5), block.weight) - before for stage in sample.imputed_binary]
+        # Only the share of a labelled patient's weight that stands for others rests on the imputer.
+        for_others = 1 - 1 / block.review_weight[-1]
+        return np.sum([(move * for_others) @ move.T for move in moves], axis=0)
+
+    if not sample.imputed_binary:
+        return 0.0
+    return sample.labelled_total(squares) / sum(block.size for block in sample.labelled)
 
 
 def undo_leverage(leverage: np.ndarray) -> np.ndarray:

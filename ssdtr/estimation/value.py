@@ -180,9 +180,12 @@ def _rule_gradient(choices: Choices, stage: int, bandwidth: float, at_stake: np.
 def nuisance_influence(evaluation: Evaluation, sums: ValueSums, cov_type: str) -> tuple[Influence, Influence]:
     """Return the influence on the mean score that comes through the Q functions, and through the propensities."""
     on_scores = sums.q_gradient @ evaluation.solution.inverse_jacobian(cov_type) / sums.weight
+    # Estimating right propensities only lowers the doubly robust variance, and by less than the sandwich
+    # says in small samples, so the default takes no credit for it.
+    credited = {} if cov_type == "HC3" and evaluation.estimator == "dr" else sums.propensity_gradients
     on_logits = {
         stage: np.linalg.solve(information, gradient) / sums.weight
-        for stage, gradient in sums.propensity_gradients.items()
+        for stage, gradient in credited.items()
         if (information := evaluation.propensities.models[stage].information) is not None
     }
     through_q = partial(_through_q, evaluation.solution, cov_type, on_scores)

@@ -18,6 +18,7 @@ from scipy.special import ndtri
 
 from ssdtr import limits
 from ssdtr.errors import LimitError
+from ssdtr.imputation.task import is_binary
 
 _CURVED_POINTS = 6
 _CURVED_BUDGET = 36
@@ -44,7 +45,7 @@ class Layout:
 
     @classmethod
     def plan(cls, y: np.ndarray, uses: Sequence[Use]) -> Layout:
-        binary = ((y == 0) | (y == 1)).all(axis=1)
+        binary = is_binary(y)
         # A regime given later may read any earlier outcome, so unread ones branch too while that is cheap.
         spare = 2 ** sum(use > Use.LAST for use in uses) <= _SPARE_BUDGET
         branching = [k for k, use in enumerate(uses) if use >= (Use.UNREAD if spare else Use.LINEAR)]

@@ -12,6 +12,11 @@ import numpy as np
 COVARIATE, INTERACTION, SURROGATE = 0, 1, 2
 
 
+def is_binary(y: np.ndarray) -> np.ndarray:
+    """Tell whether the values along the last axis are all 0 or 1."""
+    return np.asarray(((y == 0) | (y == 1)).all(axis=-1))
+
+
 @dataclass(frozen=True)
 class Task:
     """Targets of the labelled patients, to be learned once for each fold without that fold.
@@ -46,7 +51,7 @@ class Task:
 
     @property
     def binary(self) -> np.ndarray:
-        return np.asarray(((self.y == 0) | (self.y == 1)).all(axis=1))
+        return is_binary(self.y)
 
     def own_fold(self, by_fold: np.ndarray) -> np.ndarray:
         """Take from (folds, patients) the entry of the fold in which each patient is held out."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ssdtr.cohort.cohort import Cohort
@@ -11,6 +13,7 @@ from ssdtr.estimation.qlearning import Solution, solve_q
 from ssdtr.estimation.sample import Sample
 from ssdtr.estimation.value import Estimate, Evaluation, ValueSums, estimate_observed, estimate_value
 from ssdtr.imputation.support import Layout, Support, Use
+from ssdtr.imputation.task import is_binary
 from ssdtr.methods.analysis import Analysis, Options
 from ssdtr.methods.completion import AsObserved, Imputed, find_review, gather
 
@@ -57,7 +60,9 @@ class Augmented(_Weighted):
         self.predictor = self.impute(targets)
         observed = np.stack([target.train for target in targets])
         support = Support.learn(layout, cohort.outcomes, self.predictor.fitted.held_out, observed)
-        self.sample = gather(cohort, Imputed(cohort.recipe, find_review(cohort), self.predictor, support), True)
+        sample = gather(cohort, Imputed(cohort.recipe, find_review(cohort), self.predictor, support), True)
+        binary = tuple(target.stage for target in targets if is_binary(target.values))
+        self.sample = replace(sample, imputed_binary=binary)
 
     def held_out(self) -> np.ndarray:
         return self.predictor.fitted.held_out

@@ -1,0 +1,81 @@
+"""Run the simulation studies behind docs/evidence.md. Each resumes from its file in benchmarks/runs/."""
+
+import argparse
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import ssdtr
+
+RUNS = Path(__file__).parent / "runs"
+SMALL, LARGE = (135, 1272), (500, 10_000)
+DEFAULT = {"augmented": {}}
+PAPER = {name: {"method": "refit", "imputer": name, "cov_type": "paper"} for name in ("spline", "forest")}
+STRESS = "skewed counts zero_heavy sparse curve interaction responder three_stages three_arms rare binary ibd"
+
+
+@dataclass(frozen=True)
+class Cell:
+    setting: str
+    sizes: tuple[int, int]
+    methods: dict[str, dict]
+    switches: dict = field(default_factory=dict)
+    replications: int = 1000
+
+    @property
+    def path(self):
+        switches = [f"{name}={value}" for name, value in self.switches.items()]
+        return RUNS / ("_".join([self.setting, *map(str, self.sizes), *switches]) + ".jsonl")
+
+
+def paper_cells(sizes):
+    for setting, wrong in (("continuous", [{"b": 1}, {"b": -1}, {"f": 1}]), ("ehr", [{"b": 1}, {"f": 1}])):
+        with_default_variance = {"spline HC3": {"method": "refit", "imputer": "spline"}} if sizes == SMALL else {}
+        yield Cell(setting, sizes, {**DEFAULT, "spline": PAPER["spline"], **with_default_variance})
+        for switches in wrong:
+            yield Cell(setting, sizes, {**DEFAULT, "spline": PAPER["spline"]}, switches)
+
+
+GROUPS = {
+    "small": list(paper_cells(SMALL)),
+    "large": list(paper_cells(LARGE)),
+    "noise": [
+        Cell(setting, SMALL, DEFAULT, {"surrogates": kind})
+        for setting in ("continuous", "ehr")
+        for kind in ("noise", "heavy_noise")
+    ],
+    "stress": [
+        *(Cell(setting, SMALL, DEFAULT) for setting in STRESS.split()),
+        Cell("counts", (200, 200), DEFAULT),
+        Cell("responder", (200, 50), DEFAULT),
+    ],
+    "imputers": [
+        Cell(setting, SMALL, {name: {"imputer": name, "value": False} for name in ("spline", "forest")}, {}, 200)
+        for setting in ("curve", "interaction")
+    ],
+    "forest": [Cell(setting, SMALL, {"forest": PAPER["forest"]}, {}, 200) for setting in ("continuous", "ehr")],
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
+    parser.add_argument("--jobs", type=int, default=-1)
+    arguments = parser.parse_args()
+    RUNS.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", ssdtr.SsdtrWarning)
+    for cell in (cell for group in arguments.groups or GROUPS for cell in GROUPS[group]):
+        study = ssdtr.simulation.run(
+            ssdtr.datasets.setting(cell.setting, **cell.switches),
+            n_labeled=cell.sizes[0],
+            n_unlabeled=cell.sizes[1],
+            replications=cell.replications,
+            methods=cell.methods,
+            n_jobs=arguments.jobs,
+            checkpoint=cell.path,
+        )
+        print(cell.path.stem, study.overview().round(3).to_string(), sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -31,6 +31,25 @@ def weighted_outcomes(evaluation: Evaluation, block: Block) -> np.ndarray:
     return np.stack([omega, omega * block.reward(0)[0], omega * block.reward(1)[0]])
 
 
+def second_inverse(evaluation: Evaluation, block: Block) -> np.ndarray:
+    """Return 1/π2 of the arm received, for labelled patients: the one factor of ω2 that hangs on Y1."""
+    return stage_weights(evaluation, evaluation.choices(block), 1)[0][0]
+
+
+def _imputed_targets(
+    evaluation: Evaluation, imputed: Predictions, predict_inverse: Predictions, block: Block
+) -> np.ndarray:
+    """Impute Y1, ω2, ω2·Y1 and ω2·Y2, the last three as products around the part of ω2 that is known.
+
+    ω2 is 0 for most patients by a rule that no learner should have to find: learned whole, it leaves
+    the value less precise than the supervised one.
+    """
+    choices, (y1, y2) = evaluation.choices(block), imputed(block)[:2]
+    known = stage_weights(evaluation, choices, 0)[2] * (choices.arm(1) == block.received(1))
+    omega = known[0] * predict_inverse(block)[0]
+    return np.stack([y1, omega, omega * y1, omega * y2])
+
+
 @dataclass(frozen=True)
 class _LinearScore:
     """A score that is linear in some imputed targets: constant + Σ slope · target.
@@ -90,13 +109,13 @@ def _if_labelled(influence: Influence, block: Block, weight: np.ndarray) -> np.n
 
 
 def estimate_refit_value(
-    sample: Sample, evaluation: Evaluation, predict_weighted: Predictions | None, cov_type: str
+    sample: Sample, evaluation: Evaluation, predict_inverse: Predictions | None, cov_type: str
 ) -> tuple[Estimate, ValueSums]:
-    """Estimate the value on the unlabelled patients. The plug-in needs no `predict_weighted`."""
+    """Estimate the value on the unlabelled patients. The plug-in needs no `predict_inverse`."""
     solution = evaluation.solution
     assert isinstance(solution, RefitSolution)
     evaluation, imputed = with_bandwidths(evaluation, sample), solution.refitted.imputations.predict
-    if predict_weighted is None:
+    if predict_inverse is None:
         sums = sample.unlabelled_total(partial(value_sums, evaluation))
         score = _LinearScore(
             lambda block: (evaluation.choices(block).q(0)[0], np.zeros((0, block.size))),
@@ -108,7 +127,7 @@ def estimate_refit_value(
         sums = sample.labelled_total(partial(value_sums, evaluation))
         score = _LinearScore(
             partial(_parts, evaluation, solution),
-            lambda block: np.concatenate([imputed(block)[:1], predict_weighted(block)]),
+            partial(_imputed_targets, evaluation, imputed, predict_inverse),
             lambda block: np.concatenate([block.reward(0), weighted_outcomes(evaluation, block)]),
         )
     direct = score.estimate(sample, cov_type)

@@ -9,7 +9,7 @@ from ssdtr.errors import InputError
 from ssdtr.estimation.policy import Regime
 from ssdtr.estimation.qlearning import Solution
 from ssdtr.estimation.refit import Imputations, Predictions, products, solve_refit
-from ssdtr.estimation.refit_value import estimate_refit_observed, estimate_refit_value, weighted_outcomes
+from ssdtr.estimation.refit_value import estimate_refit_observed, estimate_refit_value, second_inverse
 from ssdtr.estimation.sample import Block, Sample
 from ssdtr.estimation.value import Estimate, Evaluation, ValueSums
 from ssdtr.imputation.crossfit import Target
@@ -57,9 +57,8 @@ class Refit(Analysis):
     def value(self, sample: Sample, evaluation: Evaluation) -> tuple[Estimate, ValueSums]:
         predict = None
         if evaluation.estimator != "plugin":
-            weighted = np.concatenate([weighted_outcomes(evaluation, block) for block in sample.labelled], axis=1)
-            names = ["the regime's weight", *(f"the weight * {name}" for name in self.cohort.spec.outcomes)]
-            predict = self.impute([self._derived(*pair) for pair in zip(names, weighted, strict=True)]).on_block
+            inverse = np.concatenate([second_inverse(evaluation, block) for block in sample.labelled])
+            predict = self.impute([self._derived("the inverse of the second propensity", inverse)]).on_block
         return estimate_refit_value(sample, evaluation, predict, self.options.cov_type)
 
     def observed(self, sample: Sample) -> Estimate:

@@ -1,0 +1,76 @@
+"""ssdtr recommend."""
+
+from __future__ import annotations
+
+import io
+import sys
+from argparse import Namespace
+
+import numpy as np
+import pandas as pd
+
+from ssdtr.cli.outputs import check_outputs
+from ssdtr.cli.parser import file_options
+from ssdtr.errors import DataError, DataWarning, listing, warn
+from ssdtr.io.options import FileOptions
+from ssdtr.io.tables import read_table
+from ssdtr.output import csv_text, write_whole
+from ssdtr.results.fit import load
+from ssdtr.results.plots import tailoring_columns
+from ssdtr.results.record import Record
+
+
+def run(arguments: Namespace) -> int:
+    check_outputs([("--output", arguments.output)], [arguments.fit, arguments.patients])
+    fit = load(arguments.fit)
+    record = fit._record
+    stages = record.stages if arguments.stage is None else [record.stage(arguments.stage)]
+    needs = {stage.rule.number: tailoring_columns(stage.rule.decision) for stage in stages}
+    file = read_table(
+        arguments.patients, FileOptions(**file_options(arguments)), {*record.kinds, *(arguments.id or ())}
+    )
+    copied, patients = file.as_typed(arguments.id), file.frame(_text_columns(record), set(record.kinds))
+
+    parts = []
+    for number in _possible(needs, patients):
+        try:
+            advice = fit.recommend(patients, number, alpha=arguments.alpha)
+        except DataError as error:
+            raise DataError(f"{error} To ask for one stage only, pass --stage." if len(needs) > 1 else error) from None
+        advice = advice.rename(columns={"treatment": "recommended"}).astype(
+            {"recommended": object, "runner_up": object}
+        )
+        advice.insert(0, "stage", number)
+        own = copied.rename(columns={name: f"{name}_input" for name in advice.columns})
+        parts.append(pd.concat([own, advice], axis=1))
+    by_patient = np.argsort(np.tile(np.arange(len(patients)), len(parts)), kind="stable")
+    text = csv_text(pd.concat(parts).iloc[by_patient], index=False)
+    if arguments.output:
+        write_whole(arguments.output, text)
+    else:
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8")
+        sys.stdout.write(text)
+    return 0
+
+
+def _possible(needs: dict[int, list[str]], patients: pd.DataFrame) -> list[int]:
+    """Return the stages whose columns are there and not wholly blank; failing any, the first, to raise its error."""
+    filled = set(patients.columns[patients.notna().any()])
+    lacking = {number: [name for name in names if name not in filled] for number, names in needs.items()}
+    possible = [number for number, names in lacking.items() if not names]
+    for number, names in lacking.items():
+        if names and possible:
+            warn(f"Stage {number} is left out: the table has no values of {listing(names)}.", DataWarning)
+    return possible or [min(needs)]
+
+
+def _text_columns(record: Record) -> set[str]:
+    """Return the columns whose labels the fit knows as text, so that 1.10 is not read as 1.1."""
+    names = {name for name, kind in record.kinds.items() if kind == "label"}
+    for stage in record.stages:
+        decision = stage.rule.decision
+        known = [(decision.treatment, decision.arms)]
+        known += [(n.columns[0], f.levels) for n, f in decision.q.factors.items() if f.levels and len(n.columns) == 1]
+        names -= {name for name, levels in known if all(type(level) in (int, float) for level in levels)}
+    return names

@@ -1,0 +1,1 @@
+"""The files of the command line: tables, the analysis file, and what a run writes. Nothing here is public."""

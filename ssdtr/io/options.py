@@ -1,0 +1,44 @@
+"""What a user can say to settle an ambiguous file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ssdtr.errors import InputError, check_choice, check_count
+
+BLANKS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "#NULL!", ".")
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """None means that the file decides. `header` counts lines from 1."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    object: str | None = None
+    blanks: Sequence[str] = BLANKS
+    value_labels: bool = True
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, (".", ","))
+        if self.header is not None:
+            check_count("header", self.header, 1)
+        if self.separator is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise InputError(f'separator must be one character, such as ";", or "tab", not {self.separator!r}.')
+        try:
+            "a".encode(self.encoding or "ascii")
+        except (LookupError, ValueError):
+            raise InputError(f'encoding={self.encoding!r} is not known. Examples: "utf-8", "cp1252".') from None
+
+    @property
+    def delimiter(self) -> str:
+        return "\t" if self.separator in ("tab", r"\t") else self.separator or ""
+
+
+def how_to_set(option: str, example: object) -> str:
+    return f"Set {option} = {example!r} under [file] in the analysis file, or pass --{option}"

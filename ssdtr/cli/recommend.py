@@ -29,7 +29,9 @@ def run(arguments: Namespace) -> int:
     file = read_table(
         arguments.patients, FileOptions(**file_options(arguments)), {*record.kinds, *(arguments.id or ())}
     )
-    copied, patients = file.as_typed(arguments.id), file.frame(_text_columns(record), set(record.kinds))
+    outcomes = [name for name, kind in record.kinds.items() if kind == "outcome"]
+    patients = file.frame(_text_columns(record), outcomes, skip={*(arguments.id or ())} - {*record.kinds})
+    copied = file.as_typed(arguments.id)
 
     parts = []
     for number in _possible(needs, patients):

@@ -105,17 +105,20 @@ class AnalysisFile:
         """Read the data and check the model. `file_options` go before those of the analysis file."""
         arguments = {key: self.keys[key] for key in _MODEL if key in self.keys}
         used = [arguments, self.keys["stages"], self.keys.get("value", {}), self.keys.get("compare", {})]
-        wanted = {*_names(used), *([self.keys["id"]] if "id" in self.keys else [])}
+        identifier = {self.keys["id"]} - {*_names(used)} if "id" in self.keys else set()
+        wanted = {*_names(used), *identifier}
+        outcomes = {*_names([stage["q"].partition("~")[0] for stage in self.keys["stages"]])}
         files = [read_table(self.data, FileOptions(**{**self.section("file"), **file_options}), wanted)]
         if self.unlabeled is not None and form_of(self.unlabeled) == "Parquet":
             arguments["unlabeled"] = self.unlabeled
         elif self.unlabeled is not None:
             own = FileOptions(**self.section("unlabeled_file" if "unlabeled_file" in self.keys else "file"))
             files.append(read_table(self.unlabeled, own, wanted))
-            arguments["unlabeled"] = files[1].frame()
+            arguments["unlabeled"] = files[1].frame(outcomes=outcomes, skip=identifier)
         if "id" in self.keys:
             _check_identifiers(files, self.keys["id"])
-        return QLearning([Stage(**stage) for stage in self.keys["stages"]], files[0].frame(), **arguments)
+        data = files[0].frame(outcomes=outcomes, skip=identifier)
+        return QLearning([Stage(**stage) for stage in self.keys["stages"]], data, **arguments)
 
 
 def read_analysis(path: Path, data: Path | None = None) -> AnalysisFile:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssdtr.errors import DataWarning, FileError, import_extra, listing, suggest, warn
-from ssdtr.io.grid import Row, extent, find_header, header_score, to_frame
+from ssdtr.io.grid import Row, extent, find_header, header_score, to_frame, trim
 from ssdtr.io.options import FileOptions, how_to_set
 
 
@@ -46,15 +46,24 @@ def read_sas(path: Path, options: FileOptions) -> pd.DataFrame:
 
 def _with_labels(frame: pd.DataFrame, labels: Mapping[Any, Mapping[Any, str]]) -> pd.DataFrame:
     """Use value labels where every value has one. A scale with labelled ends stays numbers."""
-    partly = {}
+    partly, of_one = {}, {}
     for name, own in labels.items():
         codes = sorted(code for code in frame[name].dropna().unique() if code != "")
         if all(code in own for code in codes) and len({own[code] for code in codes}) == len(codes):
             frame[name] = pd.Categorical(frame[name].map(own), [own[code] for code in codes])
+            if set(codes) <= {0, 1}:
+                of_one[name] = own.get(1)
         elif found := [f"{code} = {own[code]}" for code in codes if code in own]:
             partly[name] = listing(found, 3)
-    frame.attrs["partly_labelled"] = partly
+    frame.attrs.update(partly_labelled=partly, label_of_one=of_one)
     return frame
+
+
+def code_outcomes(frame: pd.DataFrame, outcomes: Collection[str]) -> None:
+    """Give outcomes that the file holds as 0 and 1 their codes back, in place of words such as "relapse"."""
+    for name, label in frame.attrs.pop("label_of_one", {}).items():
+        if name in outcomes:
+            frame[name] = (frame[name] == trim(label)).astype(float).where(frame[name].notna())
 
 
 def warn_of_labels(frame: pd.DataFrame, name: str, wanted: Collection[str]) -> None:
@@ -121,13 +130,19 @@ def _sheets(path: Path) -> dict[str, list[Row]]:
     sheets: dict[str, list[Row]] = {}
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of styles and extensions that it does not keep.
-        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+        values, formulas = (openpyxl.load_workbook(file, read_only=True, data_only=only) for only in (True, False))
+        for sheet, as_written in zip(values.worksheets, formulas.worksheets, strict=True):
             sheet.reset_dimensions()
-            sheets[sheet.title] = [(at, list(map(_shown, cells))) for at, cells in enumerate(sheet.iter_rows(), 1)]
+            as_written.reset_dimensions()
+            rows = zip(sheet.iter_rows(), as_written.iter_rows(values_only=True), strict=True)
+            sheets[sheet.title] = [(at, list(map(_shown, *row))) for at, row in enumerate(rows, 1)]
     return sheets
 
 
-def _shown(cell: Any) -> Any:
+def _shown(cell: Any, written: Any) -> Any:
+    # A blank outcome would pass for an unreviewed chart. A formula that gave empty text has a text type.
+    if cell.value is None and written is not None and cell.data_type == "n":
+        return "#NOT CALCULATED"
     if type(cell.value) is int and cell.number_format.startswith("00") and not cell.number_format.strip("0"):
         return str(cell.value).zfill(len(cell.number_format))
     return "" if cell.value is None else cell.value

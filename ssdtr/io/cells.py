@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from ssdtr.errors import FileError
+from ssdtr.errors import DataWarning, FileError, listing, warn
 from ssdtr.io.grid import trim
 from ssdtr.io.options import FileOptions, how_to_set
 
@@ -30,6 +31,8 @@ _TO_PLAIN = {
 _CODE = re.compile(r"0[0-9].*|[0-9]{16,}")
 _LOGICAL = {"true": True, "false": False}
 _SAMPLE = 1000
+_WITH_UNIT = re.compile(r"[$€£]\s?[-+]?[0-9][0-9.,]*|[-+]?[0-9][0-9.,]*\s?([%$€£]|[^\W\d]+(/[^\W\d]+)?)")
+_MANY_AMOUNTS = 5
 
 
 def interpret(
@@ -59,10 +62,32 @@ def interpret(
         values = [None if isinstance(cell, str) and cell in blanks else cell for cell in map(trim, found.tolist())]
         mark = options.decimal or _mark_of(values) or _settle(values, column, name, in_file, separator)
         _refuse_other_mark(values, column, name, mark)
-        converted = _convert(values, mark, column.name in labels)
+        # A formula may compare the column with "250.10", which is not how that number is spelled.
+        quoted = any(
+            value in wanted and _NUMBER["."].fullmatch(value) and value[-1] == "0" for value in _marked(values)
+        )
+        converted = _convert(values, mark, quoted or column.name in labels)
+        if converted.dtype != float:
+            _warn_of_doubtful_labels(values, f"{name}: column {column.name!r}")
         blank = np.nan if converted.dtype == float else None
         frame.isetitem(at, pd.Series(np.append(converted, [blank])[codes], cells.index, converted.dtype))
     return frame
+
+
+def _warn_of_doubtful_labels(values: list[Any], subject: str) -> None:
+    words = sorted({value for value in values if isinstance(value, str) and not _NUMBER["."].fullmatch(value)})
+    if len(words) >= _MANY_AMOUNTS and all(map(_WITH_UNIT.fullmatch, words)):
+        warn(f"{subject} has {listing(words, 3)}: categories, not numbers. For numbers, remove the units.", DataWarning)
+    spellings: dict[str, list[str]] = {}
+    for word in words:
+        key = " ".join(unicodedata.normalize("NFKC", word).casefold().rstrip(".").split())
+        spellings.setdefault(key, []).append(word)
+    alike = next((own for key, own in spellings.items() if len(own) > 1 and key not in _LOGICAL), None)
+    if alike:
+        warn(
+            f"{subject} has {listing(alike)}. As categories they differ: if they are one, spell it one way.",
+            DataWarning,
+        )
 
 
 def _trimmed_categories(column: pd.Series) -> pd.Categorical:

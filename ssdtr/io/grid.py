@@ -15,6 +15,7 @@ Row = tuple[int, Sequence[Any]]
 """A row's number in its file, and its cells."""
 
 HEADER_SEARCH = 100
+_TOTALS = ("total", "totals", "grand total", "sum")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
 
 
@@ -64,6 +65,10 @@ def to_frame(rows: Sequence[Row], header: Row, name: str, unit: str) -> pd.DataF
     if repeats:
         warn(f"{name} repeats its header in {unit} {listing(sorted(repeats))}. That is skipped.", DataWarning)
         body = [row for row in body if row[0] not in repeats]
+    # "total" may also be a label, as of a resection. Then other rows have it too, or no cell is left blank.
+    starts = [str(trim(cells[0])).lower().rstrip(":") for _, cells in body]
+    if body and starts[-1] in _TOTALS and starts.count(starts[-1]) == 1 and "" in map(trim, body[-1][1]):
+        raise FileError(f"{name} ends with totals, in {unit} {body[-1][0]}. Remove them: each row must be a patient.")
     width = max([len(titles), *(len(cells) for _, cells in body)])
     grid = np.full((len(body), width), "", dtype=object)
     for at, (_, cells) in enumerate(body):

@@ -44,9 +44,13 @@ class TableFile:
     separator: str
     wanted: Collection[str]
 
-    def frame(self, labels: Collection[str] = (), only: Collection[str] | None = None) -> pd.DataFrame:
-        """Return the table with the wanted columns, or `only` some, interpreted. Those in `labels` stay text."""
-        return interpret(self.cells, self.name, self.options, self.separator, only or self.wanted, labels)
+    def frame(
+        self, labels: Collection[str] = (), outcomes: Collection[str] = (), skip: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """Return the table with the wanted columns, but for `skip`, interpreted. Those in `labels` stay text."""
+        frame = interpret(self.cells, self.name, self.options, self.separator, {*self.wanted} - {*skip}, labels)
+        binary.code_outcomes(frame, outcomes)
+        return frame
 
     def as_typed(self, names: Collection[str] | None = None) -> pd.DataFrame:
         """Return some columns, or all, with nothing but the spaces around cells removed."""

@@ -39,6 +39,11 @@ def _plain(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
+def _legend(ax: Axes) -> None:
+    """Put the legend below the axes: inside, its markers pass for estimates."""
+    ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
+
+
 def plot_coefficients(facts: Facts, stages: Sequence[StageRecord], alpha: float, ax: Axes | None) -> Axes:
     critical = critical_value(alpha, facts.df)
     rows = [(s, at, name) for s in stages for at, name in enumerate(s.rule.decision.q.names)]
@@ -57,7 +62,7 @@ def plot_coefficients(facts: Facts, stages: Sequence[StageRecord], alpha: float,
             ax.axhline(position - 0.5, color="0.85", linewidth=1)
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set(ylim=(len(rows) - 0.4, -0.6), ylabel="Stage: term (treatment effects in bold)")
-    ax.set_xlabel(f"Coefficient, with {1 - alpha:.0%} interval")
+    ax.set_xlabel(f"Coefficient, with {100 * (1 - alpha):g}% interval")
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax
 
@@ -121,11 +126,11 @@ def plot_effect(
     fixed = ", ".join(
         f"{name} = {value:.3g}" if isinstance(value, float) else f"{name} = {value}" for name, value in held.items()
     )
-    ax.set(xlabel=_plain(covariate), ylabel=f"Difference in Q, with {1 - alpha:.0%} interval")
+    ax.set(xlabel=_plain(covariate), ylabel=f"Difference in Q, with {100 * (1 - alpha):g}% interval")
     ax.set_title(
         _plain(f"Stage {rule.number}: effect of {decision.treatment}" + (f"\nat {fixed}" if fixed else "")), wrap=True
     )
-    ax.legend(frameon=False, title=_plain(decision.treatment))
+    _legend(ax)
     return ax
 
 
@@ -136,11 +141,12 @@ def plot_overlap(analysis: Analysis, rule: StageRule, ax: Axes | None) -> Axes:
         shown, subject = chances[1], f"Probability of {rule.decision.treatment} = {arms[1]}"
     else:
         shown, subject = chances[received, np.arange(len(received))], "Probability of the arm received"
-    for arm, label in enumerate(arms):
-        own = shown[received == arm]
-        ax.hist(own, bins, color=f"C{arm}", alpha=0.5, label=_plain(f"got {label} ({len(own)})"))
+    groups = [shown[received == arm] for arm in range(len(arms))]
+    labels = [_plain(f"got {label} ({len(own)})") for label, own in zip(arms, groups, strict=True)]
+    ax.hist(groups, bins, color=[f"C{arm}" for arm in range(len(arms))], label=labels)
+    ax.locator_params(axis="y", integer=True)
     ax.set(xlim=(0, 1), xlabel=_plain(subject), ylabel="Labelled patients", title=f"Stage {rule.number}: overlap")
-    ax.legend(frameon=False)
+    _legend(ax)
     return ax
 
 
@@ -161,10 +167,10 @@ def plot_calibration(analysis: Analysis, outcome: str | None, ax: Axes | None) -
     ax.axline((centre, centre), slope=1, color="black", linewidth=0.8, linestyle="--")
     ax.set(
         xlabel="Held-out prediction",
-        ylabel="Outcome: patients, and means of equal groups",
+        ylabel="Outcome, and group means (95% interval)",
         title="Calibration of the imputer",
     )
-    ax.legend(frameon=False)
+    _legend(ax)
     return ax
 
 
@@ -177,5 +183,5 @@ def plot_regimes(table: pd.DataFrame, reference: str, alpha: float, ax: Axes | N
         )
     ax.axvline(table.loc[reference, "estimate"], color="C0", linewidth=0.8, linestyle="--")
     ax.set_yticks(range(len(table)), [_plain(name) for name in table.index])
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Mean total outcome, with {1 - alpha:.0%} interval")
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Mean total outcome, with {100 * (1 - alpha):g}% interval")
     return ax

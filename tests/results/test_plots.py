@@ -1,0 +1,94 @@
+"""The plots draw the fit's own numbers."""
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from matplotlib import pyplot
+
+import ssdtr
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(0)
+    x, site, arm = rng.normal(size=500), rng.choice(["$a^$", "b"], 500), rng.choice(["new", "old"], 500)
+    y = x + (arm == "old") * (x + (site == "b")) + rng.normal(size=500)
+    hidden = np.where(np.arange(500) < 120, y, np.nan)
+    return pd.DataFrame({"x": x, "site": site, "arm": arm, "y": hidden, "w": y + rng.normal(size=500)})
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return ssdtr.QLearning([ssdtr.Stage("y ~ (x + site) * arm", "arm ~ x")], data, "w").fit()
+
+
+def ends(container):
+    """Return the bars of an errorbar plot as (bars, 2 ends, x and y)."""
+    return np.array(container.lines[2][0].get_segments())
+
+
+def test_coefficients_are_the_intervals_of_both_fits(fit):
+    ax = fit.plot_coefficients(alpha=0.025)
+    supervised, own = ax.containers
+    np.testing.assert_allclose(ends(own)[:, :, 0], fit.conf_int(0.025))
+    np.testing.assert_allclose(supervised.lines[0].get_xdata().astype(float), fit.efficiency().table["supervised_coef"])
+    bold = [tick.get_text() for tick in ax.get_yticklabels() if tick.get_fontweight() == "bold"]
+    assert len(bold) == 3 and all("arm" in name for name in bold)
+    assert "97.5% interval" in ax.get_xlabel()
+
+
+def test_effect_band_is_the_contrast_of_the_coefficients(fit):
+    ax = fit.plot_effect("x", at={"site": "b"})
+    grid, drawn = ax.lines[0].get_data()
+    names = fit.stage(1).params.index
+    weights = np.array([("arm" in name) * (grid if name.startswith("x") else np.ones(len(grid))) for name in names]).T
+    np.testing.assert_allclose(drawn, weights @ fit.params.to_numpy())
+    margin = 1.959964 * np.sqrt(np.diag(weights @ fit.cov_params().to_numpy() @ weights.T))
+    band = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1]
+    np.testing.assert_allclose(band.max(), drawn + margin, atol=1e-6)
+    np.testing.assert_allclose(band.min(), drawn - margin, atol=1e-6)
+
+
+def test_effect_by_level_is_the_difference_in_q_and_labels_are_not_mathematics(fit):
+    ax = fit.plot_effect("site", at={"x": 1.0})
+    q = fit.predict(pd.DataFrame({"x": 1.0, "site": ["$a^$", "b"]}))
+    np.testing.assert_allclose(ends(ax.containers[0])[:, :, 1].mean(axis=1), q["old"] - q["new"])
+    ax.figure.canvas.draw()
+    assert ax.get_legend().get_window_extent().y1 < ax.xaxis.label.get_window_extent().y0
+
+
+def test_overlap_counts_the_labelled_patients_by_propensity(data):
+    labelled = data.dropna().assign(old=lambda d: (d["arm"] == "old").astype(int))
+    ax = ssdtr.QLearning([ssdtr.Stage("y ~ x * arm", "arm ~ x")], labelled).fit().plot_overlap()
+    chance = smf.logit("old ~ x", labelled).fit(disp=0).predict()
+    for old, bars in enumerate(ax.containers):
+        expected = np.histogram(chance[labelled["old"] == old], np.linspace(0, 1, 21))[0]
+        assert [bar.get_height() for bar in bars] == expected.tolist()
+    assert len(ax.containers) == 2
+
+
+def test_calibration_shows_the_held_out_predictions(fit, data):
+    ax = fit.plot_calibration()
+    predicted, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(y, data["y"].dropna())
+    skill = 1 - np.mean((y - predicted) ** 2) / y.var()
+    assert skill == pytest.approx(fit.diagnostics().imputation.loc["y", "with_surrogates"], abs=0.01)
+    means = ax.containers[0].lines[0].get_ydata().astype(float)
+    np.testing.assert_allclose(means, y[np.argsort(predicted)].reshape(6, 20).mean(axis=1))
+
+
+def test_regimes_are_the_rows_of_the_comparison_on_the_given_axes(fit):
+    comparison, ax = fit.compare(), pyplot.subplots()[1]
+    assert comparison.plot(ax) is ax
+    np.testing.assert_allclose([ends(bar)[0, :, 0] for bar in ax.containers], comparison.table[["lower", "upper"]])
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == list(comparison.table.index)

@@ -62,7 +62,7 @@ def compared(usual, seed):
 
 def comparisons(jobs):
     usual = trial.draw(4_000_000, 0, 10**9)[["Y1", "Y2"]].sum(axis=1).mean()
-    results = replicate("comparisons", partial(compared, usual), 1000, jobs)
+    results = replicate("comparisons", partial(compared, usual), 500, jobs)
     means = {method: pd.DataFrame([result[method] for result in results]).mean() for method in results[0]}
     table = pd.DataFrame(means)
     print_table(["Interval", *table.columns], [[name, *(f"{x:.3f}" for x in row)] for name, row in table.iterrows()])
@@ -74,7 +74,7 @@ def judged(name, seed):
     for method in ("augmented", "supervised"):
         fit = model.fit(method, seed=seed)
         values = [[value.estimate, value.se] for value in (fit.value(), fit.value(cv=5))]
-        found[method] = [setting.value_of(fit, size=100_000), *np.ravel(values)]
+        found[method] = [setting.value_of(fit, size=50_000), *np.ravel(values)]
     return found
 
 
@@ -95,14 +95,14 @@ def optimism(jobs):
 def resampled(seed):
     setting = ssdtr.datasets.setting("no_effect")
     fit = setting.model(setting.simulate(*SMALL, seed)).fit(seed=seed)
-    kinds = {"Sandwich": fit, "Bootstrap": fit.bootstrap(300, seed=seed)}
-    kinds["Adaptive m-out-of-n"] = fit.bootstrap(300, m="adaptive", seed=seed)
+    kinds = {"Sandwich": fit, "Bootstrap": fit.bootstrap(200, seed=seed)}
+    kinds["Adaptive m-out-of-n"] = fit.bootstrap(200, m="adaptive", seed=seed)
     warned = "non-regular" in fit.summary().as_text()
     return {"warned": warned, "limits": {kind: own.conf_int().to_numpy().tolist() for kind, own in kinds.items()}}
 
 
 def bootstraps(jobs):
-    results, truth = replicate("bootstrap", resampled, 500, jobs), ssdtr.datasets.setting("no_effect").truth().params
+    results, truth = replicate("bootstrap", resampled, 400, jobs), ssdtr.datasets.setting("no_effect").truth().params
     rows = []
     for kind in results[0]["limits"]:
         lower, upper = np.array([result["limits"][kind] for result in results]).transpose(2, 0, 1)

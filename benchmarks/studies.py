@@ -30,10 +30,11 @@ class Cell:
 
 def paper_cells(sizes):
     for setting, wrong in (("continuous", [{"b": 1}, {"b": -1}, {"f": 1}]), ("ehr", [{"b": 1}, {"f": 1}])):
-        with_default_variance = {"spline HC3": {"method": "refit", "imputer": "spline"}} if sizes == SMALL else {}
-        yield Cell(setting, sizes, {**DEFAULT, "spline": PAPER["spline"], **with_default_variance})
-        for switches in wrong:
-            yield Cell(setting, sizes, {**DEFAULT, "spline": PAPER["spline"]}, switches)
+        for switches in ({}, *wrong):
+            yield Cell(setting, sizes, DEFAULT, switches)
+            yield Cell(setting, sizes, {"spline": PAPER["spline"]}, switches, 1000 if sizes == SMALL else 500)
+        if sizes == SMALL:
+            yield Cell(setting, sizes, {"spline HC3": {"method": "refit", "imputer": "spline"}})
 
 
 GROUPS = {
@@ -50,7 +51,7 @@ GROUPS = {
         Cell("responder", (200, 50), DEFAULT),
     ],
     "imputers": [
-        Cell(setting, SMALL, {name: {"imputer": name, "value": False} for name in ("spline", "forest")}, {}, 200)
+        Cell(setting, SMALL, {name: {"imputer": name, "value": False} for name in ("spline", "forest")}, {}, 100)
         for setting in ("curve", "interaction")
     ],
     "forest": [Cell(setting, SMALL, {"forest": PAPER["forest"]}, {}, 200) for setting in ("continuous", "ehr")],

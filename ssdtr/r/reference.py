@@ -55,11 +55,25 @@ class Outputs:
             same = len(outputs.fingerprint) == len(here) and np.allclose(
                 outputs.fingerprint, here, rtol=1e-10, atol=1e-9
             )
+            if same and not outputs._is_whole(problem):
+                raise ValueError("some outputs are missing")
         except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
             raise FileError(f"{path} cannot be read as the outputs that Crosscheck.save writes: {error}") from None
         if not same:
             raise FileError(f"{path} was recorded on another model or other data. Run ssdtr.r.crosscheck on these.")
         return outputs
+
+    def _is_whole(self, problem: Problem) -> bool:
+        def shapes(found: dict[str, list[float]]) -> dict[str, tuple[int, ...]]:
+            return {name: np.array(values, dtype=float).shape for name, values in found.items()}
+
+        same, terms, patients = self.same_imputations, (len(problem.terms),), (problem.labelled.size,)
+        fits = [same["supervised"], same["semi_supervised"], *self.by_seed]
+        return (
+            all(shapes(fit) == {"params": terms, "bse": terms, "value": (1,), "value_se": (1,)} for fit in fits)
+            and shapes(same["propensities"]) == {"pi1": patients, "pi2": patients}
+            and "R" in self.versions
+        )
 
 
 class Reference:

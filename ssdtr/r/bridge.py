@@ -1,0 +1,98 @@
+"""What the R package calls. All that crosses is a number, text, a list or a fit, so no converter can alter it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssdtr.errors import SsdtrError, SsdtrWarning
+from ssdtr.model import QLearning, Stage
+from ssdtr.results.fit import QLearningResults
+
+
+def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Call a function of this module, and hand back its result, its error and its warnings for R to raise."""
+    found: dict[str, Any] = {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SsdtrWarning)
+        try:
+            found["result"] = _FUNCTIONS[name](**arguments)
+        except SsdtrError as error:
+            found["error"] = {"kind": type(error).__name__, "message": str(error)}
+    found["warnings"] = [{"kind": own.category.__name__, "message": str(own.message)} for own in caught]
+    return found
+
+
+def _table(sent: dict[str, Any]) -> pd.DataFrame:
+    """Build a frame from columns of numbers, or of codes from 1 with their levels; NaN is a blank in both."""
+    columns: dict[int, Any] = {}
+    for at, column in enumerate(sent["columns"]):
+        values = np.array(column["values"], dtype=float)
+        if column["kind"] == "number":
+            columns[at] = values
+        elif column["kind"] == "other":
+            columns[at] = pd.Series([[]] * len(sent["index"])).to_numpy()
+        else:
+            labels = pd.Categorical.from_codes(np.nan_to_num(values).astype(int) - 1, column["levels"])
+            columns[at] = labels if column["kind"] == "factor" else labels.astype(object)
+    return pd.DataFrame(columns, index=sent["index"]).set_axis(sent["names"], axis=1)
+
+
+def _whole(value: Any) -> Any:
+    """R writes 5 as a double."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _fit(stages: list[dict[str, Any]], data: Any, unlabeled: Any, model: dict[str, Any], options: dict[str, Any]) -> Any:
+    more = _table(unlabeled) if isinstance(unlabeled, dict) else unlabeled
+    built = QLearning([Stage(**stage) for stage in stages], _table(data), unlabeled=more, **model)
+    fit = built.fit(**{name: _whole(value) for name, value in options.items()})
+    return {"fit": fit, "treatments": [fit.stage(number).treatment for number in range(1, fit.n_stages + 1)]}
+
+
+def _inference(fit: QLearningResults, stage: Any, alpha: float) -> dict[str, Any]:
+    own = fit if stage is None else fit.stage(_whole(stage))
+    return {
+        "names": own._names(),
+        "table": np.concatenate([own.params, own.bse, own.tvalues, own.pvalues]).tolist(),
+        "covariance": own.cov_params().to_numpy().ravel().tolist(),
+        "limits": own.conf_int(alpha).to_numpy().ravel(order="F").tolist(),
+    }
+
+
+def _summary(fit: QLearningResults, stage: Any, alpha: float) -> str:
+    return str((fit if stage is None else fit.stage(_whole(stage))).summary(alpha).as_text())
+
+
+def _predict(fit: QLearningResults, new: Any, stage: Any) -> dict[str, Any]:
+    q = fit.predict(_table(new), _whole(stage))
+    return {"arms": q.columns.tolist(), "values": q.to_numpy().ravel(order="F").tolist()}
+
+
+def _recommend(fit: QLearningResults, new: Any, stage: Any, alpha: float) -> dict[str, Any]:
+    found = fit.recommend(_table(new), _whole(stage), alpha=alpha)
+    arms = list(fit.stage(_whole(stage) or 1).arms)
+    for name in ("treatment", "runner_up"):
+        found[name] = [np.nan if pd.isna(arm) else arms.index(arm) + 1 for arm in found[name]]
+    return {"arms": arms, "names": found.columns.tolist(), "values": found.to_numpy(float).ravel(order="F").tolist()}
+
+
+def _value(fit: QLearningResults, regime: Any, estimator: str, trim: float, cv: Any, alpha: float) -> dict[str, Any]:
+    regime = [_whole(rule) for rule in regime] if isinstance(regime, list) else regime
+    value = fit.value(regime, estimator, trim, _whole(cv))
+    limits, text = [float(limit) for limit in value.conf_int(alpha)], value.summary(alpha).as_text()
+    return {"estimate": value.estimate, "se": value.se, "conf.int": limits, "trimmed": value.n_trimmed, "text": text}
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "fit": _fit,
+    "inference": _inference,
+    "summary": _summary,
+    "predict": _predict,
+    "recommend": _recommend,
+    "value": _value,
+}

@@ -1,0 +1,30 @@
+"""Tests marked `r` need R and rpy2, and those marked `ssoprl` a copy of SSOPRL too."""
+
+import importlib.util
+import os
+import shutil
+import subprocess
+from functools import cache
+
+import pytest
+
+PACKAGES = ("dplyr", "glmnet", "MASS", "randomForest", "sandwich", "reticulate", "jsonlite")
+
+
+@cache
+def what_is_missing():
+    if shutil.which("Rscript") is None:
+        return "R"
+    if importlib.util.find_spec("rpy2") is None:
+        return "rpy2"
+    code = "cat(Filter(function(p) !nzchar(system.file(package = p)), commandArgs(TRUE)))"
+    return subprocess.run(["Rscript", "-e", code, *PACKAGES], capture_output=True, text=True, check=True).stdout
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("ssoprl") and not os.environ.get("SSOPRL_DIR"):
+        pytest.skip("SSOPRL_DIR is not set")
+    if (item.get_closest_marker("r") or item.get_closest_marker("ssoprl")) and (missing := what_is_missing()):
+        if os.environ.get("SSDTR_REQUIRE_R") == "1":
+            pytest.fail(f"SSDTR_REQUIRE_R=1, but this is missing: {missing}", pytrace=False)
+        pytest.skip(f"needs {missing}")

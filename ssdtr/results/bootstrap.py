@@ -33,8 +33,8 @@ class Bootstrap(Report):
     draws : DataFrame
         A row for each resample that had a solution.
     m : int
-        The labelled patients, or clusters, in each resample. The last stage is regular, and its
-        resamples are always of full size.
+        The labelled patients, or clusters, in each resample. The adaptive version keeps the last
+        stage, which is regular, at full size.
     n_failed : int
         Resamples without a solution.
     table : DataFrame
@@ -75,10 +75,10 @@ def run_bootstrap(
     replications, seed = check_count("replications", replications, 20), check_count("seed", seed, 0)
     n = analysis.cohort.n_groups
     size = _resample_size(record, analysis, m)
-    draws = resample_coefficients(analysis, n, replications, seed, n_jobs)
-    earlier = analysis.regime().slices[-1].start
-    if size < n and earlier:
-        draws[:, :earlier] = resample_coefficients(analysis, size, replications, seed, n_jobs)[:, :earlier]
+    draws = resample_coefficients(analysis, size, replications, seed, n_jobs)
+    if m == "adaptive" and size < n:
+        last = analysis.regime().slices[-1]
+        draws[:, last] = resample_coefficients(analysis, n, replications, seed, n_jobs)[:, last]
     failed = int(np.isnan(draws).any(axis=1).sum())
     if failed:
         problem = (

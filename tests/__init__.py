@@ -1,0 +1,1 @@
+"""The tests are a package so that worker processes can import their helpers."""

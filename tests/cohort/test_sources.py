@@ -1,0 +1,142 @@
+"""Unlabelled patients in chunks, in Parquet and on a cluster give the results of one table in memory."""
+
+import os
+import pickle
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import ssdtr
+from ssdtr.cohort import sources
+from ssdtr.cohort.cohort import Cohort
+from ssdtr.methods import completion
+from tests import cohorts
+
+DATA = cohorts.two_stages(150, 900).assign(ward=lambda data: np.array(["east", "north", "west"])[data["site"] % 3])
+LABELLED, OTHERS = DATA.dropna(), DATA[DATA["Y1"].isna()].drop(columns=["Y1", "Y2"]).reset_index(drop=True)
+STAGES = [ssdtr.Stage("Y1 ~ ns(Z, df=2) + ward + X * A1", "A1 ~ Z + X"), cohorts.TWO[1].stage()]
+CASES = [({}, "augmented"), ({}, "refit"), ({"cluster": "site", "label_probability": "~ X"}, "augmented")]
+
+
+def figures(unlabeled, options, method):
+    fit = ssdtr.QLearning(STAGES, LABELLED, "W1 + W2", unlabeled=unlabeled, **options).fit(method)
+    regimes = {"by site": ["site > 10", 1], "by function": [0, lambda history: history["site"] % 2]}
+    tables = [fit.params, fit.cov_params(), fit.compare(regimes).table.iloc[:, :2], fit.value(cv=2).conf_int()]
+    return np.concatenate([np.ravel(table) for table in tables])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("unlabelled")
+    for number, rows in enumerate([slice(0, 400), slice(0, 0), slice(400, None)]):
+        OTHERS[rows].to_parquet(path / f"part{number}.parquet")
+    return path
+
+
+@pytest.mark.parametrize(("options", "method"), CASES)
+def test_chunks_and_parquet_change_nothing(options, method, folder, monkeypatch):
+    expected = figures(OTHERS, options, method)
+    monkeypatch.setattr(Cohort, "chunk_size", lambda cohort, points=1: 140)
+    monkeypatch.setattr(completion, "_DESIGN_CELLS_KEPT", 0)
+    monkeypatch.setattr(completion, "_PREDICTIONS_KEPT", 500)
+    monkeypatch.setattr(sources, "_ROWS_PER_READ", 300)
+    assert_allclose(figures(OTHERS, options, method), expected, atol=1e-9)
+    assert_allclose(figures(folder, options, method), expected, atol=1e-9)
+
+
+def test_a_folder_split_by_a_column_keeps_that_column(tmp_path):
+    OTHERS.to_parquet(tmp_path, partition_cols=["ward", "X"])
+    split, whole = (ssdtr.QLearning(STAGES, LABELLED, "W1", unlabeled=u).fit() for u in (str(tmp_path), OTHERS))
+    assert_allclose(split.params, whole.params, atol=1e-10)
+
+
+def test_a_streamed_fit_resamples_and_pickles_like_a_local_one(folder):
+    local, streamed = (ssdtr.QLearning(STAGES, LABELLED, "W1", unlabeled=u).fit() for u in (OTHERS, folder))
+    assert_allclose(pickle.loads(pickle.dumps(streamed)).bootstrap(20).draws, local.bootstrap(20).draws, atol=1e-9)
+
+
+def test_faults_in_a_file_name_it_and_its_rows(tmp_path):
+    path = tmp_path / "others.parquet"
+    OTHERS.assign(Z=OTHERS["Z"].mask(OTHERS.index == 77)).to_parquet(path)
+    with pytest.raises(ssdtr.DataError, match=r"'Z' is blank in 1 row of others.parquet \(index 77\)"):
+        ssdtr.QLearning(STAGES, LABELLED, unlabeled=path)
+    model = ssdtr.QLearning(STAGES, LABELLED, unlabeled=path, missing="drop")
+    assert model.n_unlabeled == 899
+    assert "1 rows were dropped" in model.fit().summary().as_text().replace("1 row was", "1 rows were")
+    OTHERS[:500].to_parquet(path)
+    with pytest.raises(ssdtr.FileError, match="has changed"):
+        model.fit()
+    path.write_text("X,Z\n")
+    for bad in (path, tmp_path / "absent"):
+        with pytest.raises(ssdtr.FileError, match="cannot be read as"):
+            ssdtr.QLearning(STAGES, LABELLED, unlabeled=bad)
+
+
+@pytest.fixture(scope="module")
+def client():
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as connected:
+        yield connected
+
+
+def on_cluster(table):
+    import dask.dataframe
+
+    return dask.dataframe.from_pandas(table, npartitions=3)
+
+
+@pytest.mark.parametrize(("options", "method"), CASES[1:])
+def test_a_cluster_gives_the_local_results(client, options, method):
+    assert_allclose(figures(on_cluster(OTHERS), options, method), figures(OTHERS, options, method), atol=1e-9)
+
+
+def die_once(marker, test_process):
+    """End the worker that gets here first, as a lost machine would."""
+    if os.getpid() != test_process and marker.exists():
+        marker.unlink()
+        os._exit(1)
+
+
+def test_a_worker_lost_midway_changes_nothing(client, tmp_path):
+    marker, test_process = tmp_path / "die", os.getpid()
+
+    def fragile(partition):
+        die_once(marker, test_process)
+        return partition
+
+    model = ssdtr.QLearning(STAGES, LABELLED, "W1 + W2", unlabeled=on_cluster(OTHERS).map_partitions(fragile))
+    marker.touch()
+    fit, local = model.fit(), ssdtr.QLearning(STAGES, LABELLED, "W1 + W2", unlabeled=OTHERS).fit()
+    assert not marker.exists()
+    assert_allclose(fit.cov_params(), local.cov_params(), atol=1e-10)
+    assert_allclose(fit.value().conf_int(), local.value().conf_int(), atol=1e-10)
+
+
+def test_bootstraps_and_studies_run_on_a_cluster_that_loses_a_worker(client, tmp_path):
+    marker, test_process, draw = tmp_path / "die", os.getpid(), cohorts.two_stages
+
+    def generator(n_labeled, n_unlabeled, seed):
+        die_once(marker, test_process)
+        return draw(n_labeled, n_unlabeled, seed)
+
+    fit = ssdtr.QLearning(cohorts.stages(cohorts.TWO), DATA, "W1 + W2").fit()
+    setting = ssdtr.datasets.Setting(
+        generator, cohorts.stages(cohorts.TWO), "W1", true_params=fit.params, true_value=2.9
+    )
+
+    def work():
+        study = ssdtr.simulation.run(setting, n_labeled=100, n_unlabeled=200, replications=6)
+        return study.estimates, fit.bootstrap(60).draws
+
+    local = work()
+    marker.touch()
+    with joblib.parallel_config(backend="dask"):
+        remote = work()
+    assert not marker.exists()
+    pd.testing.assert_frame_equal(remote[0], local[0])
+    assert_array_equal(remote[1], local[1])

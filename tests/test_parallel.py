@@ -1,0 +1,50 @@
+import io
+import sys
+
+import pytest
+import threadpoolctl
+
+import ssdtr
+from ssdtr.parallel import progress, run_tasks
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(("stream", "has_bar"), [(io.StringIO, False), (Terminal, True)])
+def test_a_bar_is_for_terminals_and_not_for_logs(stream, has_bar, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    loop = progress(range(3), "Counting")
+    assert (type(loop).__name__ == "tqdm") == has_bar
+    assert list(loop) == [0, 1, 2]
+
+
+def test_tasks_run_in_order_on_one_blas_thread():
+    def threads(task):
+        return task, {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+
+    import scipy.linalg  # noqa: F401
+
+    with threadpoolctl.threadpool_limits(2):
+        assert list(run_tasks(threads, [0, 1], n_jobs=1, label="")) == [(0, {1}), (1, {1})]
+        assert threads(0)[1] == {2}
+
+
+def test_an_interrupt_stops_the_remaining_tasks():
+    started = []
+
+    def interrupted(task):
+        started.append(task)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        list(run_tasks(interrupted, range(100), n_jobs=1, label=""))
+    assert started == [0]
+
+
+def test_a_bad_number_of_workers_is_refused():
+    with pytest.raises(ssdtr.InputError, match="n_jobs"):
+        list(run_tasks(str, [1], n_jobs=0, label=""))

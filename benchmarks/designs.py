@@ -1,4 +1,4 @@
-"""Measure coverage under each study design, and print the table of docs/coverage.md. It resumes."""
+"""Measure coverage under each study design, for the table of docs/coverage.md. It resumes."""
 
 import argparse
 import warnings
@@ -6,7 +6,7 @@ from functools import partial
 
 import trial
 from studies import RUNS, SMALL
-from tables import print_table
+from tables import publish
 
 import ssdtr
 
@@ -56,7 +56,7 @@ def main():
             [name, f"{own['mean_re']:.2f}", *(f"{coverage:.3f}" for coverage in coverages), len(study.failures)]
         )
     headers = ["Design", "Mean RE", "Mean coverage", "Lowest", "Value", "Supervised: mean", "Lowest", "Value", "Failed"]
-    print_table(headers, rows)
+    publish("coverage.md", "designs", headers, rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Measure the coverage of comparisons, cross-validation and bootstraps, and the accuracy of planning.
 
-Prints the tables of docs/coverage.md. Each study resumes from its file in benchmarks/runs/.
+Writes the tables of docs/coverage.md. Each study resumes from its file in benchmarks/runs/.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import trial
 from studies import LARGE, RUNS, SMALL, Cell
-from tables import print_table
+from tables import publish
 
 import ssdtr
 from ssdtr.parallel import run_tasks
@@ -65,7 +65,12 @@ def comparisons(jobs):
     results = replicate("comparisons", partial(compared, usual), 500, jobs)
     means = {method: pd.DataFrame([result[method] for result in results]).mean() for method in results[0]}
     table = pd.DataFrame(means)
-    print_table(["Interval", *table.columns], [[name, *(f"{x:.3f}" for x in row)] for name, row in table.iterrows()])
+    publish(
+        "coverage.md",
+        "comparisons",
+        ["Interval", *table.columns],
+        [[name, *(f"{x:.3f}" for x in row)] for name, row in table.iterrows()],
+    )
 
 
 def judged(name, seed):
@@ -89,7 +94,12 @@ def optimism(jobs):
                 error = estimate - true
                 bias = f"{error.mean():+.3f} ({error.std() / np.sqrt(len(error)):.3f})"
                 rows[-1] += [bias, f"{np.mean(np.abs(error) < 1.96 * se):.3f}"]
-    print_table(["Setting", "Method", "True value", "Plain: bias", "Coverage", "`cv=5`: bias", "Coverage"], rows)
+    publish(
+        "coverage.md",
+        "optimism",
+        ["Setting", "Method", "True value", "Plain: bias", "Coverage", "`cv=5`: bias", "Coverage"],
+        rows,
+    )
 
 
 def resampled(seed):
@@ -110,7 +120,12 @@ def bootstraps(jobs):
         width = pd.Series((upper - lower).mean(axis=0), truth.index)
         figures = coverage[1].mean(), coverage[1].min(), coverage[1, "Intercept"], width[1].mean(), coverage[2].mean()
         rows.append([kind, *(f"{figure:.3f}" for figure in figures)])
-    print_table(["Interval", "Stage 1: mean coverage", "Lowest", "Intercept", "Mean width", "Stage 2: coverage"], rows)
+    publish(
+        "coverage.md",
+        "bootstraps",
+        ["Interval", "Stage 1: mean coverage", "Lowest", "Intercept", "Mean width", "Stage 2: coverage"],
+        rows,
+    )
     print(f"The summary warned in {np.mean([result['warned'] for result in results]):.0%} of the replications.\n")
 
 
@@ -128,8 +143,11 @@ def planning(jobs):
         for part, own in (("coefficients", errors[:, :-1]), ("value", errors[:, -1:])):
             figures = f"{own.mean():+.1%}", f"{np.abs(own.mean(axis=0)).max():.1%}", f"{np.abs(own).mean():.1%}"
             rows.append([name, part, *figures])
-    print_table(
-        ["Setting", "Target", "Mean error", "Worst target's mean error", "One pilot's mean absolute error"], rows
+    publish(
+        "coverage.md",
+        "planning",
+        ["Setting", "Target", "Mean error", "Worst target's mean error", "One pilot's mean absolute error"],
+        rows,
     )
 
 

@@ -15,6 +15,8 @@ import time
 import warnings
 from pathlib import Path
 
+from tables import publish
+
 SIZES = ((135, 1272), (500, 10_000))
 MILLION = 1_000_000
 
@@ -87,25 +89,25 @@ def apart(job, name, n, big_n, repeats, **options):
 def row(work, seconds, against, baseline, peak=None):
     ratio = f"{seconds / baseline:.2f} times" if seconds > baseline / 2 else f"1/{baseline / seconds:.1f} of"
     memory = "" if peak is None else f"{peak:.2f} GiB"
-    print(f"| {work} | {seconds:.3g} s | {ratio} {against} ({baseline:.3g} s) | {memory} |", flush=True)
+    return [work, f"{seconds:.3g} s", f"{ratio} {against} ({baseline:.3g} s)", memory]
 
 
 def against_ols(folder):
     import ssdtr
 
     seconds, _ = apart("fit", "continuous", *SIZES[0], 51)
-    row("continuous, n = 135, N = 1,272", seconds, "one OLS", apart("ols", "continuous", *SIZES[0], 51)[0])
+    yield row("continuous, n = 135, N = 1,272", seconds, "one OLS", apart("ols", "continuous", *SIZES[0], 51)[0])
     million, peak = apart("fit", "ehr", 1000, MILLION, 3)
-    row("ehr, n = 1,000, N = 1,000,000", million, "one OLS", apart("ols", "ehr", 1000, MILLION, 3)[0], peak)
+    yield row("ehr, n = 1,000, N = 1,000,000", million, "one OLS", apart("ols", "ehr", 1000, MILLION, 3)[0], peak)
     for part in range(10):
         rows = ssdtr.datasets.simulate("ehr", 0, MILLION, seed=part + 1)
         rows.drop(columns=["Y1", "Y2"]).to_parquet(folder / f"{part}.parquet")
     seconds, peak = apart("fit", "ehr", 1000, 0, 1, unlabeled=str(folder))
-    row("N = 10,000,000, from Parquet", seconds, "the row above", million, peak)
+    yield row("N = 10,000,000, from Parquet", seconds, "the row above", million, peak)
     seconds, peak = apart("fit", "ehr", 10_000, MILLION, 1)
-    row("ehr, n = 10,000, N = 1,000,000", seconds, "n = 1,000", million, peak)
+    yield row("ehr, n = 10,000, N = 1,000,000", seconds, "n = 1,000", million, peak)
     (two, _), (four, peak) = (apart("chain", str(stages), 1000, MILLION, 1) for stages in (2, 4))
-    row("Four stages, n = 1,000, N = 1,000,000", four, "two stages", two, peak)
+    yield row("Four stages, n = 1,000, N = 1,000,000", four, "two stages", two, peak)
 
 
 def start_up():
@@ -113,9 +115,9 @@ def start_up():
         return median_seconds(lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True), 11)
 
     pandas = command("-c", "import pandas")
-    row("`import ssdtr`", command("-c", "import ssdtr"), "`import pandas`", pandas)
-    row("`from ssdtr import QLearning`", command("-c", "from ssdtr import QLearning"), "`import pandas`", pandas)
-    row("`ssdtr --help`", command("-m", "ssdtr", "--help"), "`import pandas`", pandas)
+    yield row("`import ssdtr`", command("-c", "import ssdtr"), "`import pandas`", pandas)
+    yield row("`from ssdtr import QLearning`", command("-c", "from ssdtr import QLearning"), "`import pandas`", pandas)
+    yield row("`ssdtr --help`", command("-m", "ssdtr", "--help"), "`import pandas`", pandas)
 
 
 def against_ssoprl(reference):
@@ -125,12 +127,12 @@ def against_ssoprl(reference):
         forests = time_replication(reference, "continuous", n, big_n, "forest")
         splines = time_replication(reference, "continuous", n, big_n, "spline")
         seconds, _ = apart("both", "continuous", n, big_n, 11)
-        row(f"Supervised and default, n = {n}", seconds, "SSOPRL with forests", forests)
+        yield row(f"Supervised and default, n = {n}", seconds, "SSOPRL with forests", forests)
         seconds, _ = apart("both", "continuous", n, big_n, 11, method="refit", imputer="spline")
-        row(f"Supervised and `refit` with splines, n = {n}", seconds, "SSOPRL with splines", splines)
+        yield row(f"Supervised and `refit` with splines, n = {n}", seconds, "SSOPRL with splines", splines)
         for cores in (1, 2):
             seconds, _ = apart("both", "continuous", n, big_n, 1, method="refit", imputer="forest", n_jobs=cores)
-            row(
+            yield row(
                 f"Supervised and `refit` with forests, n = {n}, `n_jobs={cores}`",
                 seconds,
                 "SSOPRL with forests",
@@ -148,12 +150,11 @@ def main():
         peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
         print(json.dumps([seconds, int(peak) / 2**20]))
         return
-    print("| Work | Time | Against | Peak memory |\n|---|---|---|---|")
+    headers = ["Work", "Time", "Against", "Peak memory"]
     with tempfile.TemporaryDirectory() as folder:
-        against_ols(Path(folder))
-    start_up()
+        publish("speed.md", "alone", headers, [*against_ols(Path(folder)), *start_up()])
     if arguments.reference:
-        against_ssoprl(arguments.reference)
+        publish("speed.md", "ssoprl", headers[:3], [line[:3] for line in against_ssoprl(arguments.reference)])
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import argparse
 
 import numpy as np
 import pandas as pd
+from tables import publish
 
 import ssdtr
 
@@ -43,7 +44,19 @@ def main():
         axis=0
     )
     table["RE"] = table["supervised SD"] / table["augmented SD"]
-    print(table.round(3).to_string(), table.iloc[:, 1:].agg(["mean", "min"]).round(3).to_string(), sep="\n\n")
+    print(table.round(3).to_string())
+    columns = ["RE", "augmented coverage", "coverage, finite", "supervised coverage"]
+    rows = [
+        [name, *table[columns].agg(how).map("{:.3f}".format)] for name, how in (("Mean", "mean"), ("Lowest", "min"))
+    ]
+    headers = [
+        f"Over {len(table)} coefficients",
+        "RE",
+        "Coverage",
+        "Less the full data's variance",
+        "Supervised coverage",
+    ]
+    publish("evidence.md", "star", headers, rows)
     moved = (pupils["class_k"] == "small") != (pupils["class_1"] == "small")
     print(f"\n{len(pupils):,} pupils; {moved.sum()} ({moved.mean():.1%}) moved in or out of a small class.")
 

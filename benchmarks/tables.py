@@ -1,6 +1,18 @@
-"""Markdown tables for the manual."""
+"""Put measured tables into the manual, so that no figure is copied by hand."""
+
+import re
+from pathlib import Path
+
+DOCS = Path(__file__).parent.parent / "docs"
 
 
-def print_table(headers, rows):
+def publish(page, name, headers, rows):
+    """Print a Markdown table, and write it under the page's `<!-- table: name -->` line."""
     lines = [headers, ["---"] * len(headers), *rows]
-    print("\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines), end="\n\n", flush=True)
+    table = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+    print(table, flush=True)
+    marker, path = f"<!-- table: {name} -->\n\n", DOCS / page
+    text, found = re.subn(re.escape(marker) + r"(\|.*\n)*", lambda _: marker + table, path.read_text())
+    if found != 1:
+        raise SystemExit(f"{page} needs one {marker.strip()}")
+    path.write_text(text)

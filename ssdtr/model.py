@@ -127,7 +127,8 @@ class QLearning:
         self.n_labeled, self.n_unlabeled = self._cohort.labelled.size, self._cohort.n_unlabelled
 
     def __repr__(self) -> str:
-        return f"<QLearning: {len(self.stages)} stages, {self.n_labeled:,} labelled, {self.n_unlabeled:,} unlabelled>"
+        stages = f"{len(self.stages)} stage{'s' * (len(self.stages) > 1)}"
+        return f"<QLearning: {stages}, {self.n_labeled:,} labelled, {self.n_unlabeled:,} unlabelled>"
 
     def fit(
         self,

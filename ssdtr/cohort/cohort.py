@@ -9,16 +9,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from ssdtr import limits
 from ssdtr.cohort import remarks
 from ssdtr.cohort.features import Features, learn_features
+from ssdtr.cohort.oversize import check_clusters, refuse_early
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.screening import Screen, Tally, screen_main_table
 from ssdtr.cohort.sources import InMemory, Source, Streamed, find_pieces
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stages import LearnedStage, Working, check_defined, check_stage, learn_stage, learn_working
 from ssdtr.cohort.table import Table, as_frame
-from ssdtr.errors import DataError, LimitError, listing
+from ssdtr.errors import DataError, listing
 from ssdtr.estimation.sample import add
 from ssdtr.formula.columns import Label, as_coded
 from ssdtr.formula.functions import numbers
@@ -111,6 +111,7 @@ class _Survey:
 
 def build_cohort(spec: Spec, table: Table, unlabeled: object) -> Cohort:
     """Check every row of every table once, so that a model that is made can be fitted."""
+    refuse_early(spec, table)
     main = screen_main_table(spec, table)
     labelled = main.labelled
     if not labelled.size:
@@ -181,11 +182,7 @@ def _join_clusters(spec: Spec, seen: list[tuple[Label, ...]]) -> tuple[Label, ..
     by_spelling: dict[str, Label] = {}
     for label in (label for labels in seen for label in labels):
         by_spelling.setdefault(str(label), label)
-    if len(by_spelling) > limits.CLUSTERS:
-        raise LimitError(
-            f"cluster: {spec.cluster!r} has {len(by_spelling):,} values; the limit is {limits.CLUSTERS:,}. "
-            "Is it a patient identifier? Patients are taken as independent without cluster=."
-        )
+    check_clusters(spec.cluster, len(by_spelling))
     if spec.cluster is not None and len(seen[0]) < 2:
         raise DataError(f"cluster: all labelled patients share one value of {spec.cluster!r}. It takes many clusters.")
     return tuple(by_spelling.values())

@@ -34,9 +34,11 @@ def on_cohort(
         notes.append(f"{main.n_partly_reviewed:,} patients have only some of their outcomes, and count as unlabelled.")
         warn(f"{notes[-1]} They are {main.partly_reviewed}. Complete their review to use them.", DataWarning)
     doubts = [
+        *_on_outcomes(spec, labelled),
         *_on_surrogates(spec, labelled),
         *_on_stages(stages, labelled, unlabelled),
         *_on_review(spec, labelled, n_patients),
+        *_on_uneven_review(spec, labelled, unlabelled, n_patients),
     ]
     for doubt in doubts:
         warn(doubt, DataWarning)
@@ -80,13 +82,23 @@ def _on_reading(main: MainTable, tally: Tally) -> Iterator[str]:
         yield f"The surrogate {name} is blank for {count:,} patients who skip a stage; the imputer sees its mean there."
 
 
+def _on_outcomes(spec: Spec, labelled: Patients) -> Iterator[str]:
+    for name in spec.outcomes:
+        if np.ptp(numbers(labelled.columns[name])) == 0:
+            yield (
+                f"The outcome {name!r} is the same for every labelled patient, so nothing can be learned from it, and "
+                "standard errors near 0 mean nothing. Check the column, or review more charts."
+            )
+
+
 def _on_surrogates(spec: Spec, labelled: Patients) -> Iterator[str]:
     treatments = {stage.treatment for stage in spec.stages}
     for name in spec.surrogates:
-        users = [position for position, stage in enumerate(spec.stages) if name in stage.q.columns]
+        users = [at for at, stage in enumerate(spec.stages) if any(name in f.columns for f in stage.formulas)]
         if users and name not in treatments and users[0] <= _stage_of_surrogate(spec, labelled, name):
+            where = "Q formula" if name in spec.stages[users[0]].q.columns else "propensity"
             yield (
-                f"Stage {users[0] + 1}: {name!r} is in the Q formula and is also a surrogate. A surrogate is measured "
+                f"Stage {users[0] + 1}: {name!r} is in the {where} and is also a surrogate. A surrogate is measured "
                 "after treatment, so adjusting for it biases the treatment effect: take it out of the formula. "
                 "If it is measured before, take it out of imputation, which gets the stages' terms anyway."
             )
@@ -115,6 +127,9 @@ def _on_stages(stages: Sequence[LearnedStage], labelled: Patients, unlabelled: S
                 f"{place}: the {len(decision.arms)} arms of {decision.treatment!r} enter as one number, like a dose, "
                 f"so only the lowest or the highest can be best. For separate arms write C({factors[0][0].text})."
             )
+        for patients in unlabelled:
+            if patients.table is not labelled.table:
+                yield from (f"{place}: in unlabeled, {text}" for text in decision.strange_labels(patients.columns))
         if stage.q.most_leverage > 0.999:
             yield (
                 f"{place}: one labelled patient alone decides a coefficient, so its standard error cannot be trusted. "
@@ -147,3 +162,21 @@ def _on_review(spec: Spec, labelled: Patients, n_patients: int) -> Iterator[str]
             )
     if labelled.cluster is not None and (count := labelled.cluster.max() + 1) < _FEW_CLUSTERS:
         yield f"Only {count} clusters have labelled patients, so the standard errors are rough, and may be too small."
+
+
+def _on_uneven_review(spec: Spec, labelled: Patients, unlabelled: Sequence[Patients], n_patients: int) -> Iterator[str]:
+    """Patients who skip a stage need fewer outcomes to count as labelled, which can tilt the sample unnoticed."""
+    sizes = np.array([labelled.size, sum(patients.size for patients in unlabelled)])
+    if spec.review is not None or not sizes[1] or sizes.sum() < n_patients:
+        return
+    for position, stage in enumerate(spec.stages):
+        if stage.eligible is None or not set(stage.eligible.columns).isdisjoint(spec.outcomes):
+            continue
+        counts = np.array([labelled.facing(position).sum(), sum(p.facing(position).sum() for p in unlabelled)])
+        shares, pooled = counts / sizes, counts.sum() / n_patients
+        if abs(shares[0] - shares[1]) > _FAR * np.sqrt(pooled * (1 - pooled) * (1 / sizes).sum()):
+            yield (
+                f"Stage {position + 1}: {shares[0]:.0%} of the labelled patients are eligible but {shares[1]:.0%} of "
+                "the unlabelled, so the labelled are no simple random sample, and the results may be biased. "
+                f'Give label_probability="~ I({stage.eligible.text})", with what else decided the review.'
+            )

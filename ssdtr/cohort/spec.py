@@ -13,7 +13,7 @@ from ssdtr.formula.syntax import Node, parse_expression
 from ssdtr.formula.terms import Formula, parse_formula
 from ssdtr.formula.transforms import TRANSFORMS
 
-_AS_LABELS = ("C", "factor", "as.factor", "relevel")
+AS_LABELS = ("C", "factor", "as.factor", "relevel")
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def parse_stage(q: object, propensity: object, probability: Any, eligible: objec
         )
     model = parse_formula(text_of("propensity", propensity))
     left = model.left
-    if left is not None and left.kind == "call" and left.value in _AS_LABELS and left.args:
+    if left is not None and left.kind == "call" and left.value in AS_LABELS and left.args:
         left = left.args[0]
     if left is None or left.kind != "column":
         raise FormulaError(f'The left side of the propensity {propensity!r} must name the treatment, as in "A1 ~ age".')
@@ -153,7 +153,7 @@ class Spec:
         named = {stage.treatment for stage in self.stages} | ({self.cluster} if self.cluster else set())
         for node in (part for root in roots if root.kind != "column" for part in _walk(root)):
             quoted = any(isinstance(part.value, str) and part.kind == "literal" for part in _walk(node))
-            if (node.kind == "call" and node.value in _AS_LABELS) or (node.kind == "chain" and quoted):
+            if (node.kind == "call" and node.value in AS_LABELS) or (node.kind == "chain" and quoted):
                 named |= {arg.value for arg in node.args if arg.kind == "column"}
         return frozenset(named)
 

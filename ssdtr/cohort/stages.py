@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ssdtr import limits
+from ssdtr.cohort.oversize import check_arms
 from ssdtr.cohort.patients import Patients
-from ssdtr.cohort.spec import StageSpec
-from ssdtr.errors import DataError, InputError, LimitError, listing
+from ssdtr.cohort.spec import AS_LABELS, StageSpec
+from ssdtr.cohort.table import is_number
+from ssdtr.errors import DataError, InputError, listing
 from ssdtr.estimation.arrays import working_basis
 from ssdtr.formula.columns import (
     Coded,
@@ -33,13 +35,28 @@ from ssdtr.formula.terms import Formula
 
 @dataclass(frozen=True)
 class Decision:
-    """All that it takes to evaluate a stage's Q function. This much of a stage is saved."""
+    """All that it takes to evaluate a stage's Q function. This much of a stage is saved.
+
+    `labels` has the labelled patients' labels for the columns in conditions such as ``sex == "m"``.
+    """
 
     treatment: str
     arms: tuple[Label, ...]
     numeric: bool
     q: Design
     eligible: Node | None
+    labels: dict[str, tuple[Label, ...]] = field(default_factory=dict)
+
+    def strange_labels(self, columns: Columns, wanted: Any = slice(None)) -> Iterator[str]:
+        """Describe labels that a condition would silently take as unequal, such as "M" for "m"."""
+        for name, known in self.labels.items():
+            if name in columns:
+                found = levels_in_use(as_coded(columns[name][wanted]))
+                if strange := [label for label, at in zip(found, match_labels(found, known), strict=True) if at < 0]:
+                    yield (
+                        f"column {name!r} has {listing(strange)}, which no labelled patient has (known: "
+                        f"{listing(known)}). In conditions it equals none of those. Check the spelling."
+                    )
 
     @cached_property
     def effects(self) -> list[int]:
@@ -142,17 +159,16 @@ def learn_stage(spec: StageSpec, position: int, labelled: Patients) -> LearnedSt
         raise DataError(f"{place}: no labelled patient is eligible. Check eligible=.")
     treatment = labelled.columns[spec.treatment]
     arms = levels_in_use(as_coded(treatment[facing]))
-    if len(arms) > limits.ARMS:
-        raise LimitError(
-            f"{place}: the treatment {spec.treatment!r} has {len(arms):,} different values; the limit is "
-            f"{limits.ARMS} arms. Is it a continuous column? Group it into arms."
-        )
+    check_arms(place, spec.treatment, len(arms))
     if len(arms) < 2:
         raise DataError(
             f"{place}: every labelled patient has {spec.treatment} = {arms[0]!r}. Each arm needs labelled patients."
         )
+    if isinstance(treatment, Coded):
+        _check_spelling_of_arms(spec, arms, labelled, place)
     q = learn_working(spec.q, labelled, facing, place)
-    decision = Decision(spec.treatment, arms, not isinstance(treatment, Coded), q.design, spec.eligible)
+    numeric, labels = not isinstance(treatment, Coded), _labels_in_conditions(spec, labelled)
+    decision = Decision(spec.treatment, arms, numeric, q.design, spec.eligible, labels)
     if any(node.kind != "column" and spec.treatment in node.columns for node in spec.q.factors):
         by_arm = decision.under_each_arm(labelled.columns, labelled.size, decision.effects)
         if (undefined := facing & ~np.isfinite(by_arm).all(axis=(0, 1, 2))).any():
@@ -160,6 +176,37 @@ def learn_stage(spec: StageSpec, position: int, labelled: Patients) -> LearnedSt
     if spec.propensity is not None:
         return LearnedStage(decision, q, learn_working(spec.propensity, labelled, facing, place), None)
     return LearnedStage(decision, q, None, _known(spec.probability, arms, place))
+
+
+def _check_spelling_of_arms(spec: StageSpec, arms: tuple[Label, ...], labelled: Patients, place: str) -> None:
+    """A stray word among numbered arms, or "1.0" beside 1, would silently be one more arm."""
+    subject, numbered = f"{place}: the treatment {spec.treatment!r}", [float(arm) for arm in arms if is_number(arm)]
+    if len(set(numbered)) < len(numbered):
+        raise DataError(f"{subject} spells one number in two ways: {listing(arms, 20)}. Give each arm one label.")
+    bare = any(node.kind == "column" and node.value == spec.treatment for node in spec.q.factors)
+    if bare and 2 <= len(numbered) < len(arms) and labelled.table.frame[spec.treatment].dtype != "category":
+        words = [arm for arm in arms if not is_number(arm)]
+        rows = labelled.rows(as_coded(labelled.columns[spec.treatment]).positions_in(words) >= 0)
+        raise DataError(
+            f"{subject} holds numbers, but has {listing(words)} in {rows}. Correct or blank these values; "
+            "if they are arms, write C(...) around the treatment."
+        )
+
+
+def _labels_in_conditions(spec: StageSpec, labelled: Patients) -> dict[str, tuple[Label, ...]]:
+    nodes = [node for node in spec.q.factors if node.kind != "column" and not _is_plain_category(node)]
+    found = {}
+    for name in (name for node in filter(None, (*nodes, spec.eligible)) for name in node.columns):
+        if name != spec.treatment and isinstance(column := labelled.columns[name], Coded):
+            labels = levels_in_use(column)
+            # These are saved, so a column that tells the patients apart is left out.
+            if len(labels) <= min(limits.FACTOR_LEVELS, labelled.size // 5):
+                found[name] = labels
+    return found
+
+
+def _is_plain_category(node: Node) -> bool:
+    return node.value in AS_LABELS and bool(node.args) and node.args[0].kind == "column"
 
 
 def _known(given: Any, arms: tuple[Label, ...], place: str) -> str | list[float | str | None]:
@@ -185,7 +232,8 @@ def _known(given: Any, arms: tuple[Label, ...], place: str) -> str | list[float 
 
 def _chance(value: Any, place: str) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 < value < 1:
-        raise InputError(f"{place}: a probability must be a number between 0 and 1, or a column's name, not {value!r}.")
+        shown = repr(value) if np.isscalar(value) else type(value).__name__
+        raise InputError(f"{place}: a probability must be a number between 0 and 1, or a column's name, not {shown}.")
     return float(value)
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 from pandas.api import types
 
 from ssdtr.errors import DataError, InputError, listing, suggest
-from ssdtr.formula.columns import LOGICAL, Coded, Column, as_coded, levels_in_use, plain_label
+from ssdtr.formula.columns import LOGICAL, Coded, Column, Label, as_coded, levels_in_use, plain_label
 
 Kind = Literal["number", "label", "outcome"]
 
@@ -87,11 +87,27 @@ class _Reader:
                 return self.coded()
             values = self.finite(self.series.to_numpy(dtype=float, na_value=np.nan))
             return as_coded(values) if kind == "label" else values
-        coded = self.coded(allow_times=as_labels)
         declared = isinstance(dtype, pd.CategoricalDtype)
+        may_be_numbers = kind in ("number", "outcome") or (kind is None and not as_labels and not declared)
+        if may_be_numbers and (converted := self.converted()) is not None:
+            return self.finite(converted)
+        coded = self.coded(allow_times=as_labels)
         if kind == "label" or (kind is None and (declared or not self.looks_numeric(coded, as_labels))):
-            return coded
+            return self.without_twins(coded)
         return self.numbers(coded, kind == "outcome")
+
+    def converted(self) -> np.ndarray | None:
+        """Convert objects or text that are all numbers in one go: label by label takes seconds for a million."""
+        if types.infer_dtype(self.series, skipna=True) not in ("string", "floating", "integer", "mixed-integer-float"):
+            return None
+        known, values = self.series.notna().to_numpy(), np.full(len(self.series), np.nan)
+        if not all(_NUMBER.fullmatch(str(value)) for value in self.series.iloc[np.flatnonzero(known)[:5]]):
+            return None
+        try:
+            values[known] = self.series.to_numpy(dtype=object)[known].astype(float)
+        except (ValueError, OverflowError):
+            return None
+        return None if np.isnan(values[known]).any() else values
 
     def coded(self, allow_times: bool = True) -> Coded:
         declared = isinstance(self.series.dtype, pd.CategoricalDtype)
@@ -106,12 +122,27 @@ class _Reader:
         if any(isinstance(value, complex) for value in found[:1]):
             self.fail("holds complex numbers.")
         raw = Coded(np.asarray(codes, dtype=np.intp), tuple(_label(value) for value in found.tolist()))
-        levels = [level for level in dict.fromkeys(levels_in_use(raw)) if str(level).strip()]
+        levels = self.distinct(levels_in_use(raw))
         if not declared:
             levels.sort(key=lambda level: (isinstance(level, str), level))
         if levels and all(isinstance(level, bool) for level in levels):
             levels = list(LOGICAL)
         return Coded(raw.positions_in(levels), tuple(levels))
+
+    def distinct(self, labels: tuple[Label, ...]) -> list[Label]:
+        """Leave out blank text. 1 and "1" are one label, as after joining two files, and not two arms."""
+        by_spelling: dict[str, Label] = {}
+        for label in dict.fromkeys(labels):
+            if str(label).strip() and (str(label) not in by_spelling or not isinstance(label, str)):
+                by_spelling[str(label)] = label
+        return list(by_spelling.values())
+
+    def without_twins(self, coded: Coded) -> Coded:
+        seen: dict[str, Label] = {}
+        for label in coded.levels:
+            if (first := seen.setdefault(str(label).strip(), label)) != label:
+                self.fail(f"has both {first!r} and {label!r}, which differ only by spaces. Strip them.")
+        return coded
 
     def looks_numeric(self, coded: Coded, as_labels: bool) -> bool:
         if coded.is_logical:
@@ -143,6 +174,10 @@ class _Reader:
         return values
 
 
+def is_number(label: Label) -> bool:
+    return not isinstance(label, str) or bool(_NUMBER.fullmatch(label))
+
+
 def _is_time(value: Any) -> bool:
     return isinstance(value, _TIMES) or (isinstance(value, str) and bool(_DATE.fullmatch(value)))
 
@@ -156,6 +191,6 @@ def _label(value: Any) -> Any:
 
 
 def _number(level: Any, is_outcome: bool) -> float:
-    if not isinstance(level, str) or _NUMBER.fullmatch(level):
+    if is_number(level):
         return float(level)
     return _YES_NO.get(level.strip().lower(), np.nan) if is_outcome else np.nan

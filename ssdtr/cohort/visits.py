@@ -85,6 +85,8 @@ def _stages_in_order(stages: pd.Series, order: Sequence[Any] | None) -> list[Any
     if order is not None:
         if strange := [value for value in found if value not in order]:
             raise DataError(f"order lacks {listing(strange)}, which {stages.name!r} holds.")
+        if len(set(order)) < len(order):
+            raise DataError(f"order names a stage twice: {listing(order, 20)}.")
         return list(order)
     if not getattr(stages.dtype, "ordered", False) and any(isinstance(value, str) for value in found):
         raise DataError(f"{stages.name!r} is text ({listing(found)}), which has no order in time. Give order=[...].")

@@ -43,15 +43,23 @@ class DesignColumn:
 
 def code_terms(formula: Formula, factors: dict[Node, Factor]) -> tuple[DesignColumn, ...]:
     """Return the formula's columns, as patsy would make them for factors like these."""
-    sizes = {node: f.width if f.levels is None else max(len(f.levels) - 1, 1) for node, f in factors.items()}
-    _check_width(formula, sum(math.prod(sizes[node] for node in term) for term in formula.terms))
     ordered = tuple(factors[node] for node in formula.factors)
     # The spelling is part of the key because True == 1, and they name their columns differently.
     return _code_terms(formula, ordered, repr(ordered))
 
 
-def _check_width(formula: Formula, width: int) -> None:
-    if width > limits.DESIGN_COLUMNS:
+def _check_width(formula: Formula, factors: dict[Node, Factor]) -> None:
+    """Count the columns before patsy makes them. A term spans every margin of its categories."""
+    sizes = {node: f.width if f.levels is None else max(len(f.levels) - 1, 1) for node, f in factors.items()}
+    spanned: set[frozenset[Node]] = set()
+    width = 0
+    for term in formula.terms:
+        choices = [[(node,)] if factors[node].levels is None else [(node,), ()] for node in term]
+        margins = {frozenset(itertools.chain(*chosen)) for chosen in itertools.product(*choices)} - spanned
+        spanned |= margins
+        width += sum(math.prod(sizes[node] for node in margin) for margin in margins)
+        if width <= limits.DESIGN_COLUMNS:
+            continue
         raise LimitError(
             f"{shorten(formula.text)} makes at least {width:,} design columns; the limit is "
             f"{limits.DESIGN_COLUMNS:,}. Use fewer interactions, or merge levels."
@@ -60,6 +68,7 @@ def _check_width(formula: Formula, width: int) -> None:
 
 @lru_cache(maxsize=256)
 def _code_terms(formula: Formula, factors: tuple[Factor, ...], _spelling: str) -> tuple[DesignColumn, ...]:
+    _check_width(formula, dict(zip(formula.factors, factors, strict=True)))
     nodes = {node.text: node for node in formula.factors}
     terms = [patsy.Term([patsy.LookupFactor(node.text) for node in term]) for term in formula.terms]
     try:
@@ -67,7 +76,6 @@ def _code_terms(formula: Formula, factors: tuple[Factor, ...], _spelling: str) -
         (info,) = patsy.design_matrix_builders([terms], lambda: iter([one_row]), patsy.EvalEnvironment([{}]))
     except (patsy.PatsyError, TypeError, ValueError, IndexError) as error:
         raise FormulaError(f"In {shorten(formula.text)}: the contrast does not fit the levels: {error}") from None
-    _check_width(formula, len(info.column_names))
     names, columns = iter(info.column_names), []
     for subterm in itertools.chain.from_iterable(info.term_codings.values()):
         choices: list[list[tuple[Node, Any]]] = []

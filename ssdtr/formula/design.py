@@ -87,7 +87,7 @@ class Design:
         if levels is None:
             return value if isinstance(value, tuple) else (numbers(value),)
         coded = labels(value)
-        _check_levels(node, len(coded.levels))
+        check_levels(node, len(coded.levels))
         return coded.positions_in(levels)
 
     def undefined(self, rows: Columns, wanted: np.ndarray, skip: Collection[str] = ()) -> Undefined | None:
@@ -144,7 +144,7 @@ def _describe(node: Node, value: Any) -> Factor:
         if isinstance(value, list | str):
             raise FormulaError(f"The term {node.text} is neither numbers nor labels.")
         return Factor(None, len(value) if isinstance(value, tuple) else 1)
-    _check_levels(node, len(value.levels))
+    check_levels(node, len(value.levels))
     levels = LOGICAL if value.is_logical and node.value != "C" else levels_in_use(value)
     if len(levels) == value.codes.size > limits.ARMS:
         raise LimitError(f"{node.text} is used as a factor, but no two labelled patients share a level. {_IDENTIFIER}")
@@ -156,9 +156,9 @@ def _describe(node: Node, value: Any) -> Factor:
 _IDENTIFIER = "Is it a patient identifier, or a continuous column? Take it out, or merge its levels."
 
 
-def _check_levels(node: Node, count: int) -> None:
+def check_levels(node: Node, count: int) -> None:
     if count > limits.FACTOR_LEVELS:
         raise LimitError(
-            f"{node.text} is used as a factor and has {count:,} levels; the limit is {limits.FACTOR_LEVELS}. "
-            + _IDENTIFIER
+            f"{node.text} is used as a factor and has at least {count:,} levels; the limit is "
+            f"{limits.FACTOR_LEVELS}. {_IDENTIFIER}"
         )

@@ -35,8 +35,19 @@ def check_functions(node: Node) -> None:
         raise FormulaError(f"{node.value}() is not a function that formulas may use. {advice}")
     if node.kind == "chain" and ":" in node.value:
         raise FormulaError(f"{node.text} has no meaning inside a function. Write a * b, or c(1, 2, 3).")
+    for choices in _lists_of_labels(node):
+        if choices.columns:
+            raise FormulaError(f"in {node.text}, {choices.text} must be a list of constants, such as c('a', 'b').")
     for child in (*node.args, *(value for _, value in node.keywords)):
         check_functions(child)
+
+
+def _lists_of_labels(node: Node) -> list[Node]:
+    if node.kind == "chain":
+        return [operand for sign, operand in zip(node.value, node.args[1:], strict=True) if sign == "%in%"]
+    if node.kind == "call" and node.value in ("C", "factor", "as.factor"):
+        return [*node.args[1 + (node.value == "C") :], *(value for name, value in node.keywords if name == "levels")]
+    return []
 
 
 def evaluate(node: Node, columns: Columns, state: dict[str, State], learn: bool = False) -> Any:

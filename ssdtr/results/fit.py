@@ -70,7 +70,7 @@ class QLearningResults(Inference):
         self.n_labeled, self.n_unlabeled = facts.n_labeled, facts.n_unlabeled
 
     def __repr__(self) -> str:
-        return f"<QLearningResults: {self.method}, {self.n_stages} stages; see .summary()>"
+        return f"<QLearningResults: {self.method}, {self.n_stages} stage{'s' * (self.n_stages > 1)}; see .summary()>"
 
     def _live(self, purpose: str) -> Analysis:
         if self._analysis is None:

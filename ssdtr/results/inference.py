@@ -88,6 +88,8 @@ class Inference:
             raise InputError(
                 f"Cannot read {r_matrix!r}: {problem}. The names are {listing(self._names(), 40)}."
             ) from None
+        if not constraint.coefs.any(axis=1).all():
+            raise InputError(f"In {r_matrix!r}, a constraint holds no coefficient.")
         return constraint.coefs, constraint.constants[:, 0]
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
@@ -131,7 +133,8 @@ class Inference:
         weights, constants = self._constraint(r_matrix)
         root, gaps = weights @ self._root, weights @ self._values - constants
         scale = np.linalg.norm(root, axis=1)
-        standard, _, rank, _ = np.linalg.lstsq(root / scale[:, None], gaps / scale, rcond=1e-7)
+        standard, _, found, _ = np.linalg.lstsq(root / scale[:, None], gaps / scale, rcond=1e-7)
+        rank = int(found)
         if rank < np.linalg.matrix_rank(np.column_stack([weights, constants])):
             raise EstimationError("These constraints contradict each other, or are more than the clusters can test.")
         statistic = float(standard @ standard) if scalar else np.array([[standard @ standard]])

@@ -103,6 +103,8 @@ class StageRule:
                 raise DataError(
                     f"{place}: column {name!r} is blank in {table.rows(blank)}. Fill it in, or leave them out."
                 )
+        for text in self.decision.strange_labels(rows, facing):
+            warn(f"{place}: {text}", DataWarning)
         needed = Design(q.formula, {node: f for node, f in q.factors.items() if node in nodes}, q.state, q.columns)
         if problem := needed.undefined(rows, facing, skip=[self.decision.treatment]):
             raise DataError(
@@ -129,6 +131,8 @@ class StageRule:
             )
             return np.ones(size, dtype=bool)
         columns = {name: table.read(name, kinds[name], place, True) for name in condition.columns}
+        for text in self.decision.strange_labels(columns):
+            warn(f"{place}: {text}", DataWarning)
         eligible = np.broadcast_to(holds(condition, columns), size)
         if (unknown := np.isnan(eligible)).any():
             raise DataError(

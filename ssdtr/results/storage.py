@@ -42,6 +42,7 @@ def _stage_json(stage: StageRecord) -> dict[str, Any]:
         "arms": list(decision.arms),
         "treatment_is_numeric": decision.numeric,
         "eligible": None if decision.eligible is None else decision.eligible.text,
+        "condition_labels": {name: list(labels) for name, labels in decision.labels.items()},
         "assignment": stage.assignment,
         "n_eligible": stage.n_eligible,
         "uncertain": stage.uncertain,
@@ -54,6 +55,8 @@ def _stage_json(stage: StageRecord) -> dict[str, Any]:
 
 
 def read_record(path: str | os.PathLike[str]) -> Record:
+    if not isinstance(path, str | os.PathLike):
+        raise FileError(f"load takes the path of a saved fit, not {type(path).__name__}.")
     name = os.fspath(path)
     try:
         document = json.loads(Path(path).expanduser().read_bytes())
@@ -86,7 +89,9 @@ def _record(fit: dict[str, Any]) -> Record:
     for number, saved in enumerate(fit["stages"], 1):
         design = Design.from_json(saved["design"])
         eligible = None if saved["eligible"] is None else parse_condition(saved["eligible"])
-        decision = Decision(saved["treatment"], tuple(saved["arms"]), saved["treatment_is_numeric"], design, eligible)
+        labels = {name: tuple(known) for name, known in saved["condition_labels"].items()}
+        arms, numeric = tuple(saved["arms"]), saved["treatment_is_numeric"]
+        decision = Decision(saved["treatment"], arms, numeric, design, eligible, labels)
         params, supervised_params, supervised_bse = (
             _array(saved[key], len(design.columns)) for key in ("params", "supervised_params", "supervised_bse")
         )

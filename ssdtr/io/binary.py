@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -150,6 +151,8 @@ def _shown(cell: Any, written: Any) -> Any:
 
 def _old_sheets(path: Path) -> dict[str, list[Row]]:
     import_extra("xlrd", "files", "Reading Excel files")
-    frames = pd.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False, engine="xlrd")
+    # xlrd logs to standard output, where the results go.
+    with pd.ExcelFile(path, engine="xlrd", engine_kwargs={"logfile": io.StringIO()}) as book:
+        frames = book.parse(sheet_name=None, header=None, dtype=object, na_filter=False)
     # With na_filter off, only a cell that shows an error is NaN.
     return {name: list(enumerate(frame.fillna("#ERROR").to_numpy().tolist(), 1)) for name, frame in frames.items()}

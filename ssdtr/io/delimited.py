@@ -51,8 +51,8 @@ def read_delimited(
     for line, cells in body if header[1] else ():
         if len(cells) < extent(header[1]) or (len(cells) > len(header[1]) and extent(cells) > len(header[1])):
             raise FileError(
-                f"{name}, line {line}: {len(cells)} cells, but the header in line {header[0]} has {len(header[1])}. "
-                f"Is the line cut off, a footnote, or is there a {separator!r} in a cell without quotes? Mend it. "
+                f"{name}, line {line}: the header (line {header[0]}) has {len(header[1])} cells, and this line "
+                f"{len(cells)}. Is it cut off, a footnote, or is there a {separator!r} in a cell without quotes? "
                 "If the header or the separator is another, set header or separator."
             )
     return to_frame(rows, header, name, "line"), separator

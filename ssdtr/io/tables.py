@@ -71,10 +71,11 @@ def form_of(path: Path) -> str:
     """Tell a file's form by its first bytes, and failing that, by its ending."""
     if path.is_dir():
         return "Parquet"
+    if path.is_fifo():
+        return "text"  # A pipe can be read only once.
     try:
-        # A pipe can be read only once.
         with path.open("rb") as file:
-            start = file.read(4) if path.is_file() else b""
+            start = file.read(4)
     except OSError as error:
         near = suggest(path.name, (p.name for p in path.parent.glob("*"))) if path.parent.is_dir() else ""
         raise FileError(f"Cannot read {path}: {error.strerror}.{near}") from None

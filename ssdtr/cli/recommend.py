@@ -16,7 +16,6 @@ from ssdtr.io.options import FileOptions
 from ssdtr.io.tables import read_table
 from ssdtr.output import csv_text, write_whole
 from ssdtr.results.fit import load
-from ssdtr.results.plots import tailoring_columns
 from ssdtr.results.record import Record
 
 
@@ -25,7 +24,7 @@ def run(arguments: Namespace) -> int:
     fit = load(arguments.fit)
     record = fit._record
     stages = record.stages if arguments.stage is None else [record.stage(arguments.stage)]
-    needs = {stage.rule.number: tailoring_columns(stage.rule.decision) for stage in stages}
+    needs = {stage.rule.number: stage.rule.decision.tailoring for stage in stages}
     file = read_table(
         arguments.patients, FileOptions(**file_options(arguments)), {*record.kinds, *(arguments.id or ())}
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ssdtr.cohort import remarks
 from ssdtr.cohort.features import Features, learn_features
+from ssdtr.cohort.glance import Glance, glance_at
 from ssdtr.cohort.oversize import check_clusters, refuse_early
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.screening import Screen, Tally, screen_main_table
@@ -107,6 +108,7 @@ class _Survey:
     size: int
     tally: Tally
     clusters: tuple[Label, ...]
+    glance: Glance
 
 
 def build_cohort(spec: Spec, table: Table, unlabeled: object) -> Cohort:
@@ -141,7 +143,8 @@ def build_cohort(spec: Spec, table: Table, unlabeled: object) -> Cohort:
         sources.append(Streamed(pieces, check, tuple(spec.readers), start, tuple(survey.size for survey in surveys)))
     sources = [source for source in sources if source.size]
     n_patients = labelled.size + sum(source.size for source in sources)
-    notes = remarks.on_cohort(main, tally, recipe.stages, in_memory, n_patients)
+    glances = [glance_at(recipe.stages, patients, patients.table is not table) for patients in in_memory]
+    notes = remarks.on_cohort(main, tally, recipe.stages, glances + [s.glance for s in surveys], n_patients)
     return Cohort(recipe, labelled, tuple(sources), len(clusters), tuple(notes))
 
 
@@ -163,7 +166,7 @@ def _learn_recipe(screen: Screen, labelled: Patients) -> Recipe:
 def _survey(recipe: Recipe, _number: int, table: Table) -> _Survey:
     patients, tally = recipe.screen.further_table(table)
     recipe.check(patients)
-    return _Survey(patients.size, tally, _clusters_of(recipe.spec, patients))
+    return _Survey(patients.size, tally, _clusters_of(recipe.spec, patients), glance_at(recipe.stages, patients, True))
 
 
 def _screen_piece(screen: Screen, clusters: tuple[Label, ...], table: Table) -> Patients:

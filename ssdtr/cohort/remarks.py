@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from pandas.api import types
 
+from ssdtr.cohort.glance import Glance, glance_at
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.screening import MainTable, Tally
 from ssdtr.cohort.spec import Spec
@@ -24,15 +25,15 @@ _FAR = 5.0
 
 
 def on_cohort(
-    main: MainTable, tally: Tally, stages: Sequence[LearnedStage], unlabelled: Sequence[Patients], n_patients: int
+    main: MainTable, tally: Tally, stages: Sequence[LearnedStage], unlabelled: Sequence[Glance], n_patients: int
 ) -> list[str]:
     """Give the warnings, and return the notes."""
     spec, labelled = main.screen.spec, main.labelled
     _check_ineligible_are_labelled(spec, labelled, unlabelled)
     notes = list(_on_reading(main, tally))
     if main.n_partly_reviewed:
-        notes.append(f"{main.n_partly_reviewed:,} patients have only some of their outcomes, and count as unlabelled.")
-        warn(f"{notes[-1]} They are {main.partly_reviewed}. Complete their review to use them.", DataWarning)
+        notes.append(f"Patients with only some of their outcomes count as unlabelled: {main.n_partly_reviewed:,}.")
+        warn(f"{notes[-1]} See {main.partly_reviewed}. Complete their review to use them.", DataWarning)
     doubts = [
         *_on_outcomes(spec, labelled),
         *_on_surrogates(spec, labelled),
@@ -45,13 +46,13 @@ def on_cohort(
     return notes + doubts
 
 
-def _check_ineligible_are_labelled(spec: Spec, labelled: Patients, unlabelled: Sequence[Patients]) -> None:
+def _check_ineligible_are_labelled(spec: Spec, labelled: Patients, unlabelled: Sequence[Glance]) -> None:
     for position in range(len(spec.stages)):
-        for patients in unlabelled if labelled.facing(position).all() else ():
-            if (out := ~patients.facing(position)).any():
+        for glance in unlabelled if labelled.facing(position).all() else ():
+            if rows := glance[position].ineligible:
                 raise DataError(
                     f"Stage {position + 1}: no patient who faces no decision is labelled, but there are such patients "
-                    f"in {patients.rows(out)}. They carry back their own outcomes, so some of them need outcomes."
+                    f"in {rows}. They carry back their own outcomes, so some of them need outcomes."
                 )
 
 
@@ -59,7 +60,8 @@ def _on_reading(main: MainTable, tally: Tally) -> Iterator[str]:
     screen, labelled = main.screen, main.labelled
     if tally.dropped:
         causes = ", ".join(f"{name}: {count:,}" for name, count in tally.dropped_for.items())
-        yield f"{tally.dropped:,} rows were dropped for missing values ({causes})."
+        rows = "1 row was" if tally.dropped == 1 else f"{tally.dropped:,} rows were"
+        yield f"{rows} dropped for missing values ({causes})."
     recoded = [
         name
         for name, kind in screen.kinds.items()
@@ -118,7 +120,8 @@ def _stage_of_surrogate(spec: Spec, labelled: Patients, name: str) -> int:
     return max(closeness, key=closeness.__getitem__)
 
 
-def _on_stages(stages: Sequence[LearnedStage], labelled: Patients, unlabelled: Sequence[Patients]) -> Iterator[str]:
+def _on_stages(stages: Sequence[LearnedStage], labelled: Patients, unlabelled: Sequence[Glance]) -> Iterator[str]:
+    everyone = [glance_at(stages, labelled, further_table=False), *unlabelled]
     for position, stage in enumerate(stages):
         place, decision = f"Stage {position + 1}", stage.decision
         factors = [(node, f) for node, f in decision.q.factors.items() if decision.treatment in node.columns]
@@ -127,29 +130,21 @@ def _on_stages(stages: Sequence[LearnedStage], labelled: Patients, unlabelled: S
                 f"{place}: the {len(decision.arms)} arms of {decision.treatment!r} enter as one number, like a dose, "
                 f"so only the lowest or the highest can be best. For separate arms write C({factors[0][0].text})."
             )
-        for patients in unlabelled:
-            if patients.table is not labelled.table:
-                yield from (f"{place}: in unlabeled, {text}" for text in decision.strange_labels(patients.columns))
+        # Every piece of a large file may have its own; the first shows the kind.
+        for text in next(filter(None, (glance[position].strange_labels for glance in unlabelled)), ()):
+            yield f"{place}: in unlabeled, {text}"
         if stage.q.most_leverage > 0.999:
             yield (
                 f"{place}: one labelled patient alone decides a coefficient, so its standard error cannot be trusted. "
                 "Merge rare levels, or drop their interactions."
             )
-        if stage.known is not None and _contradicts_arms(stage, position, [labelled, *unlabelled]):
+        gaps, squares = np.sum([glance[position].arm_gaps for glance in everyone], axis=0)
+        if (np.abs(gaps) > _FAR * np.sqrt(squares)).any():
             yield (
                 f"{place}: the stated probabilities do not fit how often each arm of {decision.treatment!r} was given. "
                 "A column must hold the probability of the arm that the patient got; "
                 "for one arm's probability write probability={arm: ...}."
             )
-
-
-def _contradicts_arms(stage: LearnedStage, position: int, parts: Sequence[Patients]) -> bool:
-    """Weighted by the true probabilities, every arm stands for all patients."""
-    decision = stage.decision
-    received = np.concatenate([decision.received(p.columns[decision.treatment])[p.facing(position)] for p in parts])
-    chance = np.concatenate([stage.known_probability(p.columns)[p.facing(position)] for p in parts])
-    gaps = (received == np.arange(len(decision.arms))[:, None]) / chance - 1
-    return bool((np.abs(gaps.sum(axis=1)) > _FAR * np.sqrt((gaps**2).sum(axis=1))).any())
 
 
 def _on_review(spec: Spec, labelled: Patients, n_patients: int) -> Iterator[str]:
@@ -164,15 +159,15 @@ def _on_review(spec: Spec, labelled: Patients, n_patients: int) -> Iterator[str]
         yield f"Only {count} clusters have labelled patients, so the standard errors are rough, and may be too small."
 
 
-def _on_uneven_review(spec: Spec, labelled: Patients, unlabelled: Sequence[Patients], n_patients: int) -> Iterator[str]:
+def _on_uneven_review(spec: Spec, labelled: Patients, unlabelled: Sequence[Glance], n_patients: int) -> Iterator[str]:
     """Patients who skip a stage need fewer outcomes to count as labelled, which can tilt the sample unnoticed."""
-    sizes = np.array([labelled.size, sum(patients.size for patients in unlabelled)])
-    if spec.review is not None or not sizes[1] or sizes.sum() < n_patients:
+    sizes = np.array([labelled.size, n_patients - labelled.size])
+    if spec.review is not None or not sizes[1]:
         return
     for position, stage in enumerate(spec.stages):
         if stage.eligible is None or not set(stage.eligible.columns).isdisjoint(spec.outcomes):
             continue
-        counts = np.array([labelled.facing(position).sum(), sum(p.facing(position).sum() for p in unlabelled)])
+        counts = np.array([labelled.facing(position).sum(), sum(glance[position].n_facing for glance in unlabelled)])
         shares, pooled = counts / sizes, counts.sum() / n_patients
         if abs(shares[0] - shares[1]) > _FAR * np.sqrt(pooled * (1 - pooled) * (1 / sizes).sum()):
             yield (

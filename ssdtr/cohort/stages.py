@@ -63,6 +63,12 @@ class Decision:
         """Positions of the design's columns that hold the treatment."""
         return self.q.reading([self.treatment])
 
+    @property
+    def tailoring(self) -> list[str]:
+        """The columns that the choice of treatment depends on, in the formula's order."""
+        reads = {name for column in self.effects for name in self.q.columns[column].reads}
+        return [name for name in self.q.formula.columns if name in reads and name != self.treatment]
+
     def received(self, column: Column) -> np.ndarray:
         """Return each patient's arm, or -1."""
         if isinstance(column, Coded):

@@ -19,6 +19,9 @@ from ssdtr.formula.columns import LOGICAL, Coded, Column, Label, as_coded, level
 
 Kind = Literal["number", "label", "outcome"]
 
+# Names an index whose entries, such as "line 12", speak for themselves.
+PLACE_IN_FILE = "place in the file"
+
 _YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0}
 _DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T].*)?")
 _NUMBER = re.compile(r"\s*[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)\s*", re.IGNORECASE)
@@ -59,8 +62,10 @@ class Table:
     def rows(self, mask: np.ndarray) -> str:
         """Describe some rows by their index."""
         positions = np.flatnonzero(mask)
-        shown = listing(self.frame.index[positions[:5]].tolist()) + (", ..." if len(positions) > 5 else "")
-        return f"{len(positions):,} row{'s' * (len(positions) > 1)} of {self.name} (index {shown})"
+        first = self.frame.index[positions[:5]].tolist()
+        shown = ", ".join(first) if self.frame.index.name == PLACE_IN_FILE and first else f"index {listing(first)}"
+        more = ", ..." if len(positions) > 5 else ""
+        return f"{len(positions):,} row{'s' * (len(positions) > 1)} of {self.name} ({shown}{more})"
 
     def read(self, column: str, kind: Kind | None, place: str, as_labels: bool = False) -> Column:
         """Read a column as the given kind, or as the kind that it looks like."""

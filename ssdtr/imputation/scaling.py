@@ -72,7 +72,8 @@ class CovariateSpace:
         rows = np.flatnonzero((blocks >= 0) & (x.max(axis=1) > x.min(axis=1)))
         mean = x[rows].mean(axis=1, keepdims=True)
         centred = x[rows] - mean
-        scaling, rotation, found = np.diag(1 / _spread(centred)), np.empty((0, len(rows))), []
+        scaling, rotation = np.diag(1 / _spread(centred)), np.empty((0, len(rows)))
+        found: list[int] = []
         for block in np.unique(blocks[rows]):
             own = scaling[blocks[rows] == block]
             own = own - (own @ centred) @ (rotation @ centred).T @ rotation / x.shape[1]

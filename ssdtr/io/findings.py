@@ -63,7 +63,7 @@ class Findings:
         if "compare" in self.analysis.keys and self.comparison is not None:
             summaries.append(self.comparison.summary())
         if self.bootstrap is not None:
-            summaries.append(self.bootstrap.summary())
+            summaries.append(self.bootstrap.summary(self.alpha))
         if with_diagnostics:
             summaries.append(self.diagnostics.summary())
         return "\n\n".join(summary.as_text() for summary in summaries) + "\n"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssdtr.cohort.table import PLACE_IN_FILE
 from ssdtr.errors import DataWarning, FileError, listing, warn
 
 Row = tuple[int, Sequence[Any]]
@@ -47,7 +48,7 @@ def find_header(rows: Sequence[Row], wanted: Collection[str], given: int | None)
 
 def row_index(unit: str, numbers: Any) -> pd.Index:
     """Messages about patients quote the index, so it says where they are in the file."""
-    return pd.Index([f"{unit} {number}" for number in numbers], dtype=object)
+    return pd.Index([f"{unit} {number}" for number in numbers], dtype=object, name=PLACE_IN_FILE)
 
 
 def to_frame(rows: Sequence[Row], header: Row, name: str, unit: str) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from html import escape
 from importlib import resources
 from typing import Any
@@ -12,8 +12,6 @@ from typing import Any
 from ssdtr import __version__
 from ssdtr.errors import DependencyError, SsdtrWarning, import_extra, warn
 from ssdtr.io.findings import Findings
-from ssdtr.results.fit import QLearningResults
-from ssdtr.results.plots import tailoring_columns
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _EFFECTS_A_STAGE = 8
@@ -42,7 +40,7 @@ def html_report(findings: Findings, warnings: Sequence[str]) -> str:
         "Treatment effects": plots.get("effects", ""),
         "Value": value.summary(alpha).as_html(),
         "Comparison": findings.comparison.summary().as_html() + plots.get("regimes", "") if findings.comparison else "",
-        "Bootstrap": findings.bootstrap.summary().as_html() if findings.bootstrap else "",
+        "Bootstrap": findings.bootstrap.summary(alpha).as_html() if findings.bootstrap else "",
         "Efficiency": fit.efficiency().summary().as_html() if fit.method != "supervised" else "",
         "Diagnostics": findings.diagnostics.summary().as_html() + plots.get("checks", ""),
         "Analysis file": f"<pre>{escape(analysis.text)}</pre>",
@@ -75,7 +73,8 @@ def _plots(findings: Findings) -> dict[str, str]:
     fit, alpha = findings.fit, findings.alpha
     effects = [
         _image(fit.plot_effect(name, stage, alpha=alpha), f"Stage {stage}: treatment effect along {name}")
-        for stage, name in _tailoring(fit)
+        for stage in range(1, fit.n_stages + 1)
+        for name in fit.stage(stage).tailoring[:_EFFECTS_A_STAGE]
     ]
     checks = [_image(fit.plot_overlap(stage), f"Stage {stage}: overlap") for stage in range(1, fit.n_stages + 1)]
     if fit.method != "supervised":
@@ -89,12 +88,6 @@ def _plots(findings: Findings) -> dict[str, str]:
         "regimes": _image(findings.comparison.plot(), "Values of the regimes") if findings.comparison else "",
         "checks": f'<div class="plots">{"".join(checks)}</div>',
     }
-
-
-def _tailoring(fit: QLearningResults) -> Iterator[tuple[int, str]]:
-    for stage in fit._record.stages:
-        for name in tailoring_columns(stage.rule.decision)[:_EFFECTS_A_STAGE]:
-            yield stage.rule.number, name
 
 
 def _image(axes: Any, description: str) -> str:

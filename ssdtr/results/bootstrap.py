@@ -55,8 +55,9 @@ class Bootstrap(Report):
         quantiles = np.quantile(self.draws, [1 - alpha / 2, alpha / 2], axis=0, method="weibull")
         return pd.DataFrame((2 * self.params.to_numpy() - quantiles).T, index=self.params.index)
 
-    def summary(self) -> Summary:
-        """Return a statsmodels summary."""
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a statsmodels summary, with intervals at level 1 − `alpha`."""
+        from ssdtr.results.summary import interval_names
         from ssdtr.results.tables import TextSummary, facts_table, frame_table
 
         facts = {
@@ -64,7 +65,8 @@ class Bootstrap(Report):
             "Without a solution": self.n_failed,
             "Resample size": f"{self.m} of {self._n}",
         }
-        shown = self.table.set_axis(["coef", "std err", "[0.025", "0.975]"], axis=1)
+        shown = pd.concat([self.params, self.bse, self.conf_int(alpha)], axis=1)
+        shown.columns = ["coef", "std err", *interval_names(alpha)]
         tables = [frame_table(f"Stage {number}", shown.loc[number]) for number in shown.index.unique("stage")]
         return TextSummary([facts_table("Bootstrap", facts), *tables])
 

@@ -36,13 +36,15 @@ class StageResults(Inference):
         The treatments, in the user's labels.
     treatment_terms : list of str
         The coefficients that hold the treatment, and so make the rule.
+    tailoring : list of str
+        The columns that those terms read, and so all that `recommend` asks for.
     """
 
     def __init__(self, record: Record, stage: StageRecord) -> None:
         rule, decision = stage.rule, stage.rule.decision
         super().__init__(pd.Index(decision.q.names, name="term"), rule.params, rule.root, record.facts.df)
         self._record, self._stage = record, stage
-        self.treatment, self.arms = decision.treatment, decision.arms
+        self.treatment, self.arms, self.tailoring = decision.treatment, decision.arms, decision.tailoring
         self.treatment_terms = [decision.q.names[at] for at in decision.effects]
 
     def summary(self, alpha: float = 0.05) -> Summary:

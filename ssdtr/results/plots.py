@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ssdtr.cohort.patients import Patients
-from ssdtr.cohort.stages import Decision
 from ssdtr.errors import check_choice, import_extra
 from ssdtr.formula.columns import Coded, as_coded, levels_in_use
 from ssdtr.methods.analysis import Analysis
@@ -74,12 +73,6 @@ def _typical(column: Any) -> Any:
     return float(np.sort(column)[len(column) // 2])
 
 
-def tailoring_columns(decision: Decision) -> list[str]:
-    """Return the columns that the choice of treatment depends on, in the formula's order."""
-    reads = {name for column in decision.effects for name in decision.q.columns[column].reads}
-    return [name for name in decision.q.formula.columns if name in reads and name != decision.treatment]
-
-
 def plot_effect(
     record: Record,
     rule: StageRule,
@@ -90,7 +83,7 @@ def plot_effect(
     ax: Axes | None,
 ) -> Axes:
     decision, facing = rule.decision, labelled.facing(rule.number - 1)
-    reads = set(tailoring_columns(decision))
+    reads = set(decision.tailoring)
     check_choice("covariate", covariate, [name for name in decision.q.formula.columns if name != decision.treatment])
     for name in at:
         check_choice("at", name, sorted(reads - {covariate}))

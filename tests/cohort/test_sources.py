@@ -65,7 +65,7 @@ def test_faults_in_a_file_name_it_and_its_rows(tmp_path):
         ssdtr.QLearning(STAGES, LABELLED, unlabeled=path)
     model = ssdtr.QLearning(STAGES, LABELLED, unlabeled=path, missing="drop")
     assert model.n_unlabeled == 899
-    assert "1 rows were dropped" in model.fit().summary().as_text().replace("1 row was", "1 rows were")
+    assert "1 row was dropped" in model.fit().summary().as_text()
     OTHERS[:500].to_parquet(path)
     with pytest.raises(ssdtr.FileError, match="has changed"):
         model.fit()
@@ -73,6 +73,23 @@ def test_faults_in_a_file_name_it_and_its_rows(tmp_path):
     for bad in (path, tmp_path / "absent"):
         with pytest.raises(ssdtr.FileError, match="cannot be read as"):
             ssdtr.QLearning(STAGES, LABELLED, unlabeled=bad)
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize(
+    ("second", "change", "message"),
+    [
+        ({"eligible": "X == 1"}, {"X": (np.arange(900) % 10 == 0) * 1}, "no simple random sample"),
+        ({"eligible": "ward != 'east'"}, {"ward": OTHERS["ward"].replace("north", "North")}, "'North'.*spelling"),
+        ({"probability": 0.5}, {"A2": 1}, "stated probabilities do not fit"),
+    ],
+)
+def test_doubts_about_a_second_table_are_raised_wherever_it_is_kept(second, change, message, streamed, tmp_path):
+    others = OTHERS.assign(**change)
+    others.to_parquet(tmp_path / "others.parquet")
+    stages = [cohorts.TWO[0].stage(), ssdtr.Stage("Y2 ~ Y1 + V * A2", "A2 ~ Y1 + V", **second)]
+    with pytest.warns(ssdtr.DataWarning, match=message):
+        ssdtr.QLearning(stages, LABELLED, "W1", unlabeled=tmp_path / "others.parquet" if streamed else others)
 
 
 @pytest.fixture(scope="module")

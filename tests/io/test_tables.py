@@ -172,7 +172,7 @@ def test_blanks_can_be_named(read):
 
 def test_a_bad_cell_is_found_by_its_line(read):
     frame = read('Title\n\nsite;dose\n"two\nlines";0,5\n\nb;pending\nc;1,5\n').frame()
-    with pytest.raises(ssdtr.DataError, match=r"has 'pending' in 1 row.*line 7"):
+    with pytest.raises(ssdtr.DataError, match=r"has 'pending' in 1 row of the data \(line 7\)"):
         Table(frame, "the data").read("dose", None, "")
 
 

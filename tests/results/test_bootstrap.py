@@ -46,3 +46,9 @@ def test_resamples_without_a_solution_are_counted():
     with pytest.warns(ssdtr.EstimationWarning, match="of 100 resamples had no solution"):
         bootstrap = fit.bootstrap(100)
     assert 3 < bootstrap.n_failed == 100 - len(bootstrap.draws) < 30
+
+
+def test_the_summary_shows_the_level_asked_for():
+    bootstrap = ssdtr.QLearning(STAGES, cohorts.two_stages(), "W1 + W2").fit().bootstrap(40)
+    text = bootstrap.summary(alpha=0.2).as_text()
+    assert "[0.1" in text and f"{bootstrap.conf_int(0.2).iloc[0, 0]:.4f}" in text

@@ -79,13 +79,12 @@ def test_comparison_holds_each_regimes_own_value(method):
         )
 
 
+@pytest.mark.filterwarnings("ignore:Extreme weights")
 def test_trimmed_probabilities_are_counted():
     data = DATA.dropna().assign(p=lambda frame: np.where(np.arange(len(frame)) < 3, 0.004, 0.5))
     fit = ssdtr.QLearning([Stage("Y1 ~ A1", "A1 ~ 1", probability="p")], data).fit()
     for trim, count in ((0.01, 3), (0, 0)):
-        with np.testing.suppress_warnings() as quiet:
-            quiet.filter(ssdtr.EstimationWarning)
-            value = fit.value([data["A1"].iloc[0]], "ipw", trim)
+        value = fit.value([data["A1"].iloc[0]], "ipw", trim)
         assert f"{count} of 200" in value.summary().as_text()
         followed = data["A1"] == data["A1"].iloc[0]
         assert_allclose(value.estimate, (followed * data["Y1"] / data["p"].clip(lower=trim)).mean())
@@ -144,3 +143,14 @@ def test_refit_can_be_cross_validated():
 def test_bad_options_are_refused(fit, options):
     with pytest.raises(ssdtr.InputError, match=next(iter(options))):
         fit.value(**options)
+
+
+def test_extreme_weights_are_warned_of_and_noted():
+    # One labelled follower, who got arm 1 against long odds, carries nearly all the weight.
+    chance = np.where(DATA.index == DATA.dropna().query("A1 == 1 and A2 == 1").index[0], 0.001, 0.5)
+    stages = [STAGES[0], Stage("Y2 ~ Y1 + V * A2", "A2 ~ 1", probability="chance")]
+    fit = ssdtr.QLearning(stages, DATA.assign(chance=chance), "W1 + W2").fit()
+    with pytest.warns(ssdtr.EstimationWarning, match="Extreme weights.*count for only"):
+        value = fit.value([1, 1], trim=0)
+    assert "Extreme weights" in value.summary().as_text()
+    assert fit.value([1, 1], trim=0.1).se < value.se / 5

@@ -1,6 +1,6 @@
 """Record SSOPRL's outputs on the simulated cohorts again.
 
-    python r_compat/record.py PATH_TO_SSOPRL [NAME ...]
+    python -m r_compat.record PATH_TO_SSOPRL [NAME ...]
 
 It takes R, the extra ssdtr[r], your own copy of SSOPRL, and several minutes.
 """

@@ -47,7 +47,9 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _fit(stages: list[dict[str, Any]], data: Any, unlabeled: Any, model: dict[str, Any], options: dict[str, Any]) -> Any:
+def _fit(
+    stages: list[dict[str, Any]], data: Any, unlabeled: Any, model: dict[str, Any], options: dict[str, Any]
+) -> Any:
     more = _table(unlabeled) if isinstance(unlabeled, dict) else unlabeled
     built = QLearning([Stage(**stage) for stage in stages], _table(data), unlabeled=more, **model)
     fit = built.fit(**{name: _whole(value) for name, value in options.items()})

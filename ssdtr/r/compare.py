@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -127,7 +128,7 @@ def _end_to_end(model: QLearning, equations: Equations, outputs: Outputs) -> Ite
         rewrites.append(partial(equations.semi_supervised, ours.read_imputations(fit), fitted.bandwidths))
     theirs = [_arrays(run) for run in outputs.by_seed]
 
-    def over_seeds(statistic: Callable[..., np.ndarray], runs: list[Numbers]) -> Numbers:
+    def over_seeds(statistic: Callable[..., Any], runs: list[Numbers]) -> Numbers:
         return {key: statistic([run[key] for run in runs], axis=0) for key in keys}
 
     def rewrite(on: Collection[str]) -> Numbers:
@@ -166,6 +167,6 @@ def _rows(
     for key, values in own.items():
         for at, label in enumerate(labels[key]):
             end, allowed = departed[key][at], tolerance[key][at]
-            rounding = 1e-10 * (abs(end) + allowed / _TOLERANCE * 1e-2)
+            rounding = 1e-10 * abs(end) + 1e-6 * allowed
             matter = tuple(name for name, found in without.items() if abs(found[key][at] - end) > rounding)
             yield Row(part, label, values[at], theirs[key][at], allowed, values[at] + end - paper[key][at], matter)

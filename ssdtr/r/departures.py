@@ -187,7 +187,7 @@ def _independent(x: np.ndarray) -> list[int]:
     """Keep each column that adds to those before it, as R's lm does. That matters if a fold lacks a level."""
     kept: list[int] = []
     for at, length in enumerate(np.linalg.norm(x, axis=0)):
-        if abs(np.linalg.qr(x[:, [*kept, at]], mode="r")[-1, -1]) > 1e-7 * length:
+        if abs(np.asarray(np.linalg.qr(x[:, [*kept, at]], mode="r"))[-1, -1]) > 1e-7 * length:
             kept.append(at)
     return kept
 

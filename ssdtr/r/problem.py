@@ -78,7 +78,8 @@ class Problem:
     @property
     def is_recoded(self) -> bool:
         """Whether the coefficients differ from the user's by more than their order."""
-        return not np.allclose(self.recoding.max(axis=1), 1) or np.count_nonzero(self.recoding) > len(self.terms)
+        used = self.recoding[self.recoding != 0]
+        return len(used) > len(self.terms) or not np.allclose(used, 1)
 
     def fingerprint(self) -> np.ndarray:
         """Return a sum for each column that changes with any value, and with the order of rows or columns."""
@@ -193,7 +194,7 @@ def _gather(chunks: list[list[np.ndarray]]) -> Arrays:
 def _recoding(cohort: Cohort, position: int, stage: StageArrays) -> np.ndarray:
     decision, size = cohort.recipe.stages[position].decision, cohort.labelled.size
     every = list(range(len(decision.q.names)))
-    ours = np.hstack(decision.under_each_arm(cohort.labelled.columns, size, every)[:, :, 0]).T
+    ours = np.vstack([x[:, 0].T for x in decision.under_each_arm(cohort.labelled.columns, size, every)])
     theirs = np.vstack([stage.design(np.full(size, arm)) for arm in (0, 1)])
     our_lengths, lengths = np.linalg.norm(ours, axis=0), np.linalg.norm(theirs, axis=0)
     ours, theirs = ours / our_lengths, theirs / np.where(lengths > 0, lengths, 1)

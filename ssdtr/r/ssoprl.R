@@ -9,7 +9,7 @@ missing_packages <- function() Filter(Negate(installed), needed)
 
 versions <- function() {
   found <- Filter(installed, c(needed, "rootSolve"))
-  c(list(R = as.character(getRversion())), sapply(found, function(p) format(utils::packageVersion(p)), simplify = FALSE))
+  lapply(c(list(R = getRversion()), sapply(found, utils::packageVersion, simplify = FALSE)), format)
 }
 
 attach_packages <- function() {
@@ -96,7 +96,8 @@ under_rule <- function(ssoprl, fit, sample, supervised) {
 }
 
 results <- function(fit, scores, influence) {
-  list(params = fit$theta$all, bse = fit$bse, value = mean(scores), value_se = sqrt(sum(influence^2)) / length(influence))
+  value_se <- sqrt(sum(influence^2)) / length(influence)
+  list(params = fit$theta$all, bse = fit$bse, value = mean(scores), value_se = value_se)
 }
 
 value_supervised <- function(ssoprl, fit) {

@@ -6,7 +6,9 @@ as_frame <- function(columns) {
   base::list2DF(columns)
 }
 
-as_formula <- function(text) stats::as.formula(text, env = list2env(as.list(asNamespace("splines")), parent = asNamespace("stats")))
+with_splines <- list2env(list(ns = splines::ns, bs = splines::bs), parent = asNamespace("stats"))
+
+as_formula <- function(text) stats::as.formula(text, env = with_splines)
 
 linear <- function(text, columns, new) {
   fit <- stats::lm(as_formula(text), as_frame(columns))

@@ -31,19 +31,23 @@ some <- recommend(designed, data.frame(activity = 0:1, steroids_6m = 1:0))
 by_logical <- qlearning(stage(response_6m ~ activity * perianal, perianal ~ 1), cohort, method = "supervised")
 partly <- cohort[-5, ]
 partly$response_12m[which(partly$response_12m == 1)[1]] <- NA
+regime <- list("infliximab", ~ ifelse(steroids_6m == 1, "infliximab", "adalimumab"))
 saveRDS(fit, saved <- tempfile())
 
 found <- list(
-  coef = as.list(coef(fit)), second = as.list(coef(fit, stage = 2)), vcov = vcov(fit), confint = confint(fit, level = 0.9),
+  coef = as.list(coef(fit)), second = as.list(coef(fit, stage = 2)), vcov = vcov(fit),
+  confint = confint(fit, level = 0.9),
   one_limit = confint(fit, "stage1.activity"), limit_names = colnames(confint(fit)), table = coef(summary(fit)),
   summary = capture.output(summary(fit)), print = capture.output(fit),
   predict = as.list(predict(fit, cbind(new, response_6m = 1L), stage = 2)),
   advice = as.list(advice), advice_levels = levels(advice$treatment), advice_rows = rownames(advice),
   one_patient = recommend(fit, new[1, ], stage = 2)$treatment,
   value = unclass(value(fit)), value_text = capture.output(value(fit)), observed = value(fit, "observed")$estimate,
-  regime = value(fit, list("infliximab", ~ ifelse(steroids_6m == 1, "infliximab", "adalimumab")), "ipw", trim = 0)$estimate,
+  regime = value(fit, regime, "ipw", trim = 0)$estimate,
   cross_validated = value(fit, list(NULL, "infliximab"), cv = 3)$estimate,
-  designed = list(coef = unname(coef(designed)), vcov = vcov(designed), blank = as.list(is.na(some[1, ])), treatment = some$treatment[2]),
+  designed = list(
+    coef = unname(coef(designed)), vcov = vcov(designed), blank = c(is.na(some[1, ])), treatment = some$treatment[2]
+  ),
   logical_type = class(recommend(by_logical, cohort[1:2, ])$treatment),
   blank = caught(qlearning(stages, cohort, surrogates)),
   date = caught(qlearning(stage(response_6m ~ seen + drug1, drug1 ~ 1), cohort)),

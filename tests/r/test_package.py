@@ -52,7 +52,9 @@ def data(table):
 @pytest.fixture(scope="module")
 def fit(data):
     stages = [
-        Stage("response_6m ~ I(`age group`^2) + (perianal + activity) * drug1", "as.factor(drug1) ~ perianal + activity"),
+        Stage(
+            "response_6m ~ I(`age group`^2) + (perianal + activity) * drug1", "as.factor(drug1) ~ perianal + activity"
+        ),
         Stage("response_12m ~ response_6m + (drug1 + steroids_6m) * drug2", "drug2 ~ response_6m + drug1"),
     ]
     return QLearning(stages, data, "~log(1 + pain_6m) + remission_6m + remission_12m", missing="drop").fit()
@@ -107,7 +109,14 @@ def test_options_of_the_model_and_the_fit(in_r, data):
     data = data.assign(chance=np.where(data["perianal"], 0.12, 0.09), site=(data.index + 1) % 30)
     labelled = data["response_6m"].notna()
     fit = QLearning(
-        [Stage("response_12m ~ activity * drug2", "drug2 ~ 1", probability={"infliximab": 0.4}, eligible="steroids_6m == 0")],
+        [
+            Stage(
+                "response_12m ~ activity * drug2",
+                "drug2 ~ 1",
+                probability={"infliximab": 0.4},
+                eligible="steroids_6m == 0",
+            )
+        ],
         data[labelled],
         {"response_12m": "remission_12m"},
         unlabeled=data[~labelled],

@@ -62,23 +62,23 @@ def test_bad_options(options):
 
 
 def test_a_fit_is_no_model():
-    with pytest.raises(ssdtr.InputError, match="before .fit"):
+    with pytest.raises(ssdtr.InputError, match=r"before .fit"):
         crosscheck(model_of("continuous").fit("supervised"))
 
 
 def test_no_reference(monkeypatch, tmp_path):
     monkeypatch.delenv("SSOPRL_DIR", raising=False)
-    with pytest.raises(ssdtr.FileError, match="git clone.*SSOPRL_DIR"):
+    with pytest.raises(ssdtr.FileError, match=r"git clone.*SSOPRL_DIR"):
         crosscheck(model_of("continuous"))
     monkeypatch.setenv("SSOPRL_DIR", str(tmp_path))
-    with pytest.raises(ssdtr.FileError, match="no copy of SSOPRL.*git clone"):
+    with pytest.raises(ssdtr.FileError, match=r"no copy of SSOPRL.*git clone"):
         crosscheck(model_of("continuous"))
 
 
 def test_no_r(monkeypatch, stub, unstarted):
     monkeypatch.delenv("R_HOME", raising=False)
     monkeypatch.setenv("PATH", str(stub))
-    with pytest.raises(ssdtr.DependencyError, match="needs R 4.2.*R_HOME"):
+    with pytest.raises(ssdtr.DependencyError, match=r"needs R 4.2.*R_HOME"):
         crosscheck(model_of("continuous"), stub)
 
 
@@ -104,7 +104,7 @@ def test_a_missing_r_package(monkeypatch, stub):
 
 @pytest.mark.r
 def test_a_path_is_data_and_an_error_of_the_reference_is_quoted(stub):
-    with pytest.raises(ssdtr.EstimationError, match='"the stub was read".*not that of commit'):
+    with pytest.raises(ssdtr.EstimationError, match=r'"the stub was read".*not that of commit'):
         crosscheck(model_of("continuous"), stub)
 
 

@@ -3,16 +3,15 @@
 python <- function(name, ...) {
   bridge <- tryCatch(reticulate::import("ssdtr.r.bridge"), error = function(error) {
     stop(
-      "The Python package ssdtr was not found. Install it with pip, and before loading this package set\n",
+      "The Python package ssdtr could not be imported. Install it with pip, and in a new R session first set\n",
       "the environment variable RETICULATE_PYTHON to that Python.\n", conditionMessage(error),
       call. = FALSE
     )
   })
   found <- bridge$call(name, list(...))
-  for (own in found$warnings) warning(warningCondition(own$message, class = c(paste0("ssdtr_", own$kind), "ssdtr_warning")))
-  if (!is.null(found$error)) {
-    stop(errorCondition(found$error$message, class = c(paste0("ssdtr_", found$error$kind), "ssdtr_error")))
-  }
+  classes <- function(condition, family) paste0("ssdtr_", c(condition$kind, family))
+  for (own in found$warnings) warning(warningCondition(own$message, class = classes(own, "warning")))
+  if (!is.null(found$error)) stop(errorCondition(found$error$message, class = classes(found$error, "error")))
   found$result
 }
 

@@ -1,7 +1,7 @@
 stage <- function(q, propensity, probability = NULL, eligible = NULL) {
   if (!is.null(names(probability))) probability <- as.list(probability)
-  parts <- list(q = as_text(q), propensity = as_text(propensity), probability = probability, eligible = as_expression(eligible))
-  structure(parts, class = "ssdtr_stage")
+  parts <- list(q = as_text(q), propensity = as_text(propensity), probability = probability)
+  structure(c(parts, list(eligible = as_expression(eligible))), class = "ssdtr_stage")
 }
 
 qlearning <- function(stages, data, imputation = NULL, method = "augmented", imputer = "auto",
@@ -31,7 +31,8 @@ qlearning <- function(stages, data, imputation = NULL, method = "augmented", imp
 }
 
 recommend <- function(object, newdata, stage = NULL, level = 0.95) {
-  found <- python("recommend", fit = live(object), new = send_table(newdata, "newdata"), stage = stage, alpha = alpha_of(level))
+  new <- send_table(newdata, "newdata")
+  found <- python("recommend", fit = live(object), new = new, stage = stage, alpha = alpha_of(level))
   table <- as_table(found$values, found$names, newdata)
   own <- object$arms[[if (is.null(stage)) 1 else stage]]
   arms <- own[match(unlist(found$arms), own)]
@@ -42,6 +43,8 @@ recommend <- function(object, newdata, stage = NULL, level = 0.95) {
 value <- function(object, regime = NULL, estimator = "dr", trim = 0.01, cv = NULL, level = 0.95) {
   if (inherits(regime, "formula")) regime <- list(regime)
   if (!is.null(regime) && !identical(regime, "observed")) regime <- lapply(regime, as_expression)
-  found <- python("value", fit = live(object), regime = regime, estimator = estimator, trim = trim, cv = cv, alpha = alpha_of(level))
+  found <- python(
+    "value", fit = live(object), regime = regime, estimator = estimator, trim = trim, cv = cv, alpha = alpha_of(level)
+  )
   structure(found, class = "ssdtr_value")
 }

@@ -150,9 +150,19 @@ def _shown(cell: Any, written: Any) -> Any:
 
 
 def _old_sheets(path: Path) -> dict[str, list[Row]]:
-    import_extra("xlrd", "files", "Reading Excel files")
+    xlrd = import_extra("xlrd", "files", "Reading Excel files")
     # xlrd logs to standard output, where the results go.
-    with pd.ExcelFile(path, engine="xlrd", engine_kwargs={"logfile": io.StringIO()}) as book:
-        frames = book.parse(sheet_name=None, header=None, dtype=object, na_filter=False)
-    # With na_filter off, only a cell that shows an error is NaN.
-    return {name: list(enumerate(frame.fillna("#ERROR").to_numpy().tolist(), 1)) for name, frame in frames.items()}
+    book = xlrd.open_workbook(file_contents=path.read_bytes(), logfile=io.StringIO())
+    by_type = {
+        xlrd.XL_CELL_NUMBER: lambda number: int(number) if number.is_integer() else number,
+        xlrd.XL_CELL_DATE: lambda days: xlrd.xldate_as_datetime(days, book.datemode),
+        xlrd.XL_CELL_BOOLEAN: bool,
+        xlrd.XL_CELL_ERROR: lambda code: xlrd.error_text_from_code.get(code, "#ERROR"),
+    }
+    return {
+        sheet.name: [
+            (at, [by_type.get(cell.ctype, str)(cell.value) for cell in row])
+            for at, row in enumerate(sheet.get_rows(), 1)
+        ]
+        for sheet in book.sheets()
+    }

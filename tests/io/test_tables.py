@@ -3,6 +3,7 @@
 import gzip
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -78,6 +79,9 @@ WRITERS = {
     ),
     "xpt": lambda path: pyreadstat.write_xport(FRAME, path),
     "rds": lambda path: rdata.write_rds(path, FRAME.astype({"id": "category", "site": "category"}).set_axis([1, 2, 3])),
+    # No library that we depend on writes these two, so FRAME is kept in them.
+    "sas7bdat": lambda path: shutil.copy(Path(__file__).with_name("frame.sas7bdat"), path),
+    "xls": lambda path: shutil.copy(Path(__file__).with_name("frame.xls"), path),
 }
 
 

@@ -4,6 +4,7 @@ import csv
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
@@ -52,3 +53,15 @@ def test_awkward_names_stay_text():
     data["A1"] = DATA.A1.map({0: "=1+1", 1: "@x"})
     text = ssdtr.QLearning([ssdtr.Stage("y ~ A1", "A1 ~ 1")], data).fit().summary().as_csv()
     assert ["Stage 1 arms:", "'=1+1, @x"] in list(csv.reader(io.StringIO(text)))
+
+
+def test_the_efficiency_table_is_both_fits_and_exports(tmp_path):
+    model = ssdtr.QLearning(stages(TWO), two_stages(), "W1 + W2")
+    fit, alone = model.fit(), model.fit("supervised")
+    fit.efficiency().to_csv(tmp_path / "table.csv")
+    table = pd.read_csv(tmp_path / "table.csv", index_col=["stage", "term"])
+    np.testing.assert_allclose(table[["coef", "supervised_coef"]].T, [fit.params, alone.params])
+    np.testing.assert_allclose(table["efficiency"], alone.bse / fit.bse)
+    fit.efficiency().to_latex(tmp_path / "table.tex")
+    (row,) = (line for line in (tmp_path / "table.tex").read_text().splitlines() if line.startswith("V:A2"))
+    assert row.split(" & ")[1:3] == [f"{alone.params[2, 'V:A2']:.4f}", f"{alone.bse[2, 'V:A2']:.4f}"]

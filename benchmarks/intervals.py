@@ -85,7 +85,7 @@ def judged(name, seed):
 
 def optimism(jobs):
     rows = []
-    for name in ("continuous", "ehr"):
+    for name in ("continuous", "ehr", "no_effect"):
         results = replicate(f"optimism_{name}", partial(judged, name), 500, jobs)
         for method in results[0]:
             true, *figures = np.array([result[method] for result in results]).T

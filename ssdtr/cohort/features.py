@@ -47,6 +47,14 @@ class Features:
             for column in source.columns
         ]
 
+    @property
+    def from_surrogates(self) -> np.ndarray:
+        """Which features the surrogates bring, also by way of the review's formula."""
+        modelled = {name for stage in self.spec.stages for formula in stage.formulas for name in formula.columns}
+        only = set(self.spec.surrogates) - modelled
+        reading = [not column.reads.isdisjoint(only) for source in self.sources for column in source.columns]
+        return np.array(reading, dtype=bool) | (self.roles == SURROGATE)
+
     def build(self, patients: Patients) -> np.ndarray:
         built = [np.empty((0, patients.size))]
         for source in self.sources:

@@ -28,10 +28,15 @@ Influence = Callable[[Block, np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Estimate:
-    """A number with its influence function."""
+    """A number with its influence function.
+
+    `unstable` is for a cross-validated value. It returns (folds, patients): how each fold's rule moves a
+    patient's term from the mean over the rules.
+    """
 
     value: float
     influence: Influence
+    unstable: Influence | None = None
 
 
 @dataclass(frozen=True)
@@ -240,4 +245,12 @@ def estimate_observed(sample: Sample, n_stages: int) -> Estimate:
 
 def joint_covariance(sample: Sample, estimates: Sequence[Estimate], cov_type: str) -> Spread:
     influences = [estimate.influence for estimate in estimates]
-    return score_covariance(sample, lambda block, weight: np.stack([f(block, weight) for f in influences]), cov_type)
+    spread = score_covariance(sample, lambda block, weight: np.stack([f(block, weight) for f in influences]), cov_type)
+    moves = {at: estimate.unstable for at, estimate in enumerate(estimates) if estimate.unstable is not None}
+    if not moves or cov_type != "HC3":
+        return spread
+    # Each fold trains the other folds' rules, so their errors are correlated. This bounds that covariance.
+    stacked = score_covariance(sample, lambda b, w: np.concatenate([f(b, w) for f in moves.values()]), cov_type).total
+    n_folds, total = len(stacked) // len(moves), spread.total.copy()
+    total[np.ix_(list(moves), list(moves))] += np.einsum("akbk->ab", stacked.reshape(2 * (len(moves), n_folds)))
+    return replace(spread, total=total)

@@ -11,7 +11,7 @@ from ssdtr.cohort.features import Features
 from ssdtr.cohort.patients import Patients
 from ssdtr.estimation.policy import Choices
 from ssdtr.estimation.value import Evaluation, stage_weights
-from ssdtr.imputation.task import INTERACTION, SURROGATE
+from ssdtr.imputation.task import INTERACTION
 from ssdtr.methods.analysis import Analysis
 from ssdtr.methods.completion import find_review
 
@@ -19,7 +19,7 @@ from ssdtr.methods.completion import find_review
 def imputation_skill(analysis: Analysis) -> np.ndarray:
     """Return each outcome's held-out R², (outcomes, 2): with the surrogates, and without."""
     targets = analysis.outcome_targets()
-    plain = analysis.cohort.recipe.features.roles != SURROGATE
+    plain = ~analysis.cohort.recipe.features.from_surrogates
     without = analysis.impute([replace(target, features=target.features & plain) for target in targets])
     skill = np.empty((len(targets), 2))
     for side, predictions in enumerate((analysis.held_out(), without.fitted.held_out)):

@@ -138,12 +138,20 @@ def _cross_validated(
     def scores(block: Block) -> np.ndarray:
         return reduce(add, (row_scores(own, block) * folds.inside(k, block) for k, own in enumerate(evaluations)))
 
+    def moves(block: Block) -> np.ndarray:
+        by_rule = np.stack([np.broadcast_to(row_scores(own, block), block.weight.shape) for own in evaluations])
+        return by_rule - by_rule.mean(axis=0)
+
+    def unstable(block: Block, weight: np.ndarray) -> np.ndarray:
+        return (weight * (moves(block) - mean_moves[:, None, None])).sum(axis=1) / sums.weight
+
     sums = sample.total(sums_of)
     value = sums.score / sums.weight
-    # The learned rules are the target here, so their own noise is no part of the error.
+    mean_moves = sample.total(lambda block: (block.weight * moves(block)).sum(axis=(1, 2))) / sums.weight
+    # The learned rules are the target here, so the coefficients' influence is no part of the error.
     _, through_propensities = nuisance_influence(template, sums, options.cov_type)
     parts: list[Influence] = [partial(mean_influence, scores, value, sums.weight), through_propensities]
-    return Estimate(value, partial(summed, parts)), sums
+    return Estimate(value, partial(summed, parts), unstable), sums
 
 
 def propensity_doubts(propensities: Propensities) -> list[str]:

@@ -1,5 +1,6 @@
 """Unlabelled patients in chunks, in Parquet and on a cluster give the results of one table in memory."""
 
+import contextlib
 import os
 import pickle
 
@@ -114,9 +115,10 @@ def test_a_cluster_gives_the_local_results(client, options, method):
 
 def die_once(marker, test_process):
     """End the worker that gets here first, as a lost machine would."""
-    if os.getpid() != test_process and marker.exists():
-        marker.unlink()
-        os._exit(1)
+    if os.getpid() != test_process:
+        with contextlib.suppress(FileNotFoundError):
+            marker.unlink()
+            os._exit(1)
 
 
 def test_a_worker_lost_midway_changes_nothing(client, tmp_path):
@@ -151,6 +153,8 @@ def test_bootstraps_and_studies_run_on_a_cluster_that_loses_a_worker(client, tmp
         return study.estimates, fit.bootstrap(60).draws
 
     local = work()
+    # A worker that an earlier test ended may not be back yet, and with one worker joblib stays in this process.
+    client.wait_for_workers(2, timeout=120)
     marker.touch()
     with joblib.parallel_config(backend="dask"):
         remote = work()

@@ -58,3 +58,12 @@ def test_poor_overlap_is_found():
     data = cohorts.two_stages(300, 300)
     data["A1"] = (np.random.default_rng(0).logistic(4 * data["Z"]) > 0).astype(int)
     assert "have an arm with a probability below 0.05" in " ".join(diagnose(data).warnings)
+
+
+def test_a_surrogate_in_the_review_formula_still_counts_as_one():
+    stages, data = cohorts.stages(cohorts.TWO), cohorts.two_stages(200, 600)
+    plain, estimated = (
+        ssdtr.QLearning(stages, data, "W1 + W2", label_probability=review).fit().diagnostics().imputation
+        for review in (None, "~ W1 + W2")
+    )
+    assert (plain - estimated).abs().max().max() < 0.03

@@ -93,12 +93,27 @@ def test_trimmed_probabilities_are_counted():
 def test_leave_one_out_value_against_a_loop():
     data = DATA.dropna().iloc[:40]
     stage = Stage("Y1 ~ Z * A1", "A1 ~ 1", probability=0.5)
-    scores = []
-    for label, patient in data.iterrows():
-        q = ssdtr.QLearning([stage], data.drop(label)).fit().predict(patient).iloc[0]
-        scores.append(q.max() + 2 * (q.idxmax() == patient["A1"]) * (patient["Y1"] - q.max()))
-    value = ssdtr.QLearning([stage], data).fit().value(cv=40)
-    assert_allclose([value.estimate, value.se], [np.mean(scores), np.std(scores) / np.sqrt(40)])
+    by_rule = []
+    for label in data.index:
+        q = ssdtr.QLearning([stage], data.drop(label)).fit().predict(data)
+        by_rule.append(q.max(axis=1) + 2 * (q.idxmax(axis=1) == data["A1"]) * (data["Y1"] - q.max(axis=1)))
+    scores, moves = np.diag(by_rule), by_rule - np.mean(by_rule, axis=0)
+    plain, default = (ssdtr.QLearning([stage], data).fit(cov_type=kind).value(cv=40) for kind in ("HC0", "HC3"))
+    assert_allclose([plain.estimate, plain.se], [scores.mean(), scores.std() / np.sqrt(40)])
+    assert_allclose([default.estimate, default.se**2], [plain.estimate, plain.se**2 + moves.var(axis=1).sum() / 40])
+
+
+def test_cross_validated_intervals_cover_when_the_rule_is_noise():
+    covered = []
+    for seed in range(150):
+        generator = np.random.default_rng(seed)
+        data = pd.DataFrame(generator.normal(size=(200, 2)), columns=["x", "y"])
+        data["t"] = generator.choice(list("abcd"), 200)
+        fit = ssdtr.QLearning([Stage("y ~ x * t", "t ~ 1", probability=0.25)], data).fit(seed=seed)
+        table = fit.compare({"a": ["a"]}, cv=5).table
+        covered.append([table.loc["a", "pvalue"] > 0.05, table.loc["learned", ["lower", "upper"]].prod() < 0])
+    # Scores taken as independent cover about 0.85 here.
+    assert np.mean(covered, axis=0).min() > 0.92
 
 
 def test_cross_validation_removes_the_optimism_of_a_rule_fitted_to_noise():

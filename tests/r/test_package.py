@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -158,3 +159,16 @@ def test_a_python_without_ssdtr_says_what_to_do(library):
 
 def test_the_versions_are_the_same():
     assert f"Version: {ssdtr.__version__}\n" in (PACKAGE / "DESCRIPTION").read_text()
+
+
+@pytest.mark.parametrize("page", ["docs/r.md", "vignettes/6-coming-from-r.md"])
+def test_the_manuals_r_code_runs(library, page, tmp_path, monkeypatch):
+    root = PACKAGE.parents[1]
+    (code,) = re.findall(r"```r\n(.*?)```", (root / page).read_text(encoding="utf-8"), re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    Path("data").symlink_to(root / "data")
+    Path("example.R").write_text(code, encoding="utf-8")
+    ssdtr.datasets.simulate("continuous", 135, 1272, seed=0).to_csv("cohort.csv", index=False)
+    done = run("Rscript", "example.R", library=library)
+    assert done.returncode == 0, done.stderr
+    assert "Mean total outcome" in done.stdout and "runner_up" in done.stdout

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -83,6 +84,13 @@ class Analysis(ABC):
     def held_out(self) -> np.ndarray:
         """Return the held-out predictions of the outcomes."""
         return self.impute(self.outcome_targets()).fitted.held_out
+
+    def with_cov_type(self, cov_type: str) -> Analysis:
+        """Return the same imputations and estimates, under another covariance."""
+        other = copy.copy(self)
+        other.options = replace(self.options, cov_type=cov_type)
+        vars(other).pop("coefficients", None)
+        return other
 
     def regime(self, rules: Sequence[Rule | None] | None = None) -> Regime:
         stages = self.cohort.recipe.stages

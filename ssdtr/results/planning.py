@@ -1,7 +1,7 @@
 """Project a pilot's standard errors to other numbers of reviews and of unlabelled patients.
 
-With n reviews among m patients a variance is b/n + c/m: b is what the imputer cannot predict of a
-patient's influence, and c what it can. The pilot's unlabelled patients give c, and the rest is b.
+With n reviews among m patients a variance is a/n² + b/n + c/m. b is what the imputer cannot predict of
+a patient's influence, and c what it can. a is the covariance's small-sample correction.
 """
 
 from __future__ import annotations
@@ -26,6 +26,15 @@ if TYPE_CHECKING:
 _VALUE = ("value", "")
 
 
+def _variances(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
+    """Return the variances of the coefficients and the value, and the unlabelled patients' part of them."""
+    coefficients, value = analysis.coefficients, estimate_values(analysis, [None], "dr", 0.01, None).spread
+    return (
+        np.append((coefficients.root**2).sum(axis=1), value.total[0, 0]),
+        np.append(coefficients.unlabelled_variance, value.unlabelled[0, 0]),
+    )
+
+
 class Plan(Report):
     """What a pilot fit says about further chart review.
 
@@ -48,31 +57,30 @@ class Plan(Report):
                 'without cluster= and without cov_type="paper". For a clustered study, multiply the reviews needed by '
                 "the squared ratio of the clustered to the plain standard error."
             )
-        own = estimate_values(analysis, [None], "dr", 0.01, None).spread
-        alone = own
-        if analysis.method != "supervised":
-            alone = estimate_values(Supervised(analysis.cohort, analysis.options), [None], "dr", 0.01, None).spread
-        variance = np.append((analysis.coefficients.root**2).sum(axis=1), own.total[0, 0])
-        supervised_se = np.concatenate([*(stage.supervised_bse for stage in record.stages), np.sqrt(alone.total[0])])
-        unlabelled = np.append(analysis.coefficients.unlabelled_variance, own.unlabelled[0, 0])
-
-        self._n, self._m, self._projects_on_all = (
-            facts.n_labeled,
-            facts.n_labeled + facts.n_unlabeled,
-            facts.method != "refit",
+        variance, unlabelled = _variances(analysis)
+        plain = _variances(analysis.with_cov_type("HC0"))[0] if facts.cov_type == "HC3" else variance
+        alone = (
+            variance if facts.method == "supervised" else _variances(Supervised(analysis.cohort, analysis.options))[0]
         )
-        pool = self._pool(self._n, self._m)
+        supervised_se = np.sqrt(alone)
+
+        self._n, self._m = facts.n_labeled, facts.n_labeled + facts.n_unlabeled
+        self._projects_on_all = facts.method != "refit"
+        pool = self._n * self._projects_on_all + facts.n_unlabeled
         predictable = np.minimum(unlabelled * pool / max(facts.n_unlabeled, 1), variance)
-        self._b, self._c = (variance - predictable) * self._n, predictable * pool
+        fading = np.clip(variance - plain, 0, variance - predictable)
+        self._a, self._b, self._c = fading * self._n**2, (variance - predictable - fading) * self._n, predictable * pool
         index = pd.MultiIndex.from_tuples([*record.index, _VALUE], names=record.index.names)
         equivalent = self._n * supervised_se**2 / variance
         columns = {"se": np.sqrt(variance), "supervised_se": supervised_se, "equivalent_charts": equivalent}
         self.table = pd.DataFrame({**columns, "charts_saved": equivalent - self._n}, index)
         self.charts_saved = float(np.median(equivalent[:-1]) - self._n)
 
-    def _pool(self, n: int, m: int) -> int:
-        """The patients over whom the imputations are averaged."""
-        return m if self._projects_on_all else m - n
+    def _project(self, n: np.ndarray, m: int, targets: slice) -> np.ndarray:
+        """Return standard errors (targets, reviews). `refit` averages its imputations over the unlabelled alone."""
+        pool = np.where(self._projects_on_all | (n == m), m, np.maximum(m - n, 1))
+        a, b, c = (part[targets, None] for part in (self._a, self._b, self._c))
+        return np.sqrt((a / n + b) / n + c / pool)
 
     def standard_errors(self, n_labeled: int | None = None, n_unlabeled: int | None = None) -> pd.Series:
         """Project the standard error of every coefficient and of the value.
@@ -91,7 +99,7 @@ class Plan(Report):
         """
         n = self._n if n_labeled is None else check_count("n_labeled", n_labeled, 1)
         m = max(self._m, n) if n_unlabeled is None else n + check_count("n_unlabeled", n_unlabeled, 0)
-        return pd.Series(np.sqrt(self._b / n + self._c / (self._pool(n, m) or n)), self.table.index, name="se")
+        return pd.Series(self._project(np.array([n]), m, slice(None))[:, 0], self.table.index, name="se")
 
     def reviews_needed(self, target: Any, width: float, *, n_patients: int | None = None, alpha: float = 0.05) -> int:
         """Return the reviews, the pilot's included, that give a confidence interval this wide.
@@ -115,8 +123,7 @@ class Plan(Report):
         m = self._m if n_patients is None else check_count("n_patients", n_patients, 2)
         at, span = known.index(key), 2 * critical_value(alpha, None)
         reviews = np.unique(np.geomspace(1, m, 20_000).round().astype(int)) if m > 1e6 else np.arange(1, m + 1)
-        pool = np.where(self._projects_on_all | (reviews == m), m, np.maximum(m - reviews, 1))
-        widths = span * np.sqrt(self._b[at] / reviews + self._c[at] / pool)
+        (widths,) = span * self._project(reviews, m, slice(at, at + 1))
         if widths.min() > width:
             raise InputError(
                 f"No review of {m:,} patients gives a width of {width:g}: the narrowest is {widths.min():.3g}. "

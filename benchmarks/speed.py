@@ -87,7 +87,7 @@ def apart(job, name, n, big_n, repeats, **options):
 
 
 def row(work, seconds, against, baseline, peak=None):
-    ratio = f"{seconds / baseline:.2f} times" if seconds > baseline / 2 else f"1/{baseline / seconds:.1f} of"
+    ratio = f"{seconds / baseline:.3g} times" if seconds > baseline / 2 else f"1/{baseline / seconds:.3g} of"
     memory = "" if peak is None else f"{peak:.2f} GiB"
     return [work, f"{seconds:.3g} s", f"{ratio} {against} ({baseline:.3g} s)", memory]
 
@@ -100,7 +100,7 @@ def against_ols(folder):
     million, peak = apart("fit", "ehr", 1000, MILLION, 3)
     yield row("ehr, n = 1,000, N = 1,000,000", million, "one OLS", apart("ols", "ehr", 1000, MILLION, 3)[0], peak)
     for part in range(10):
-        rows = ssdtr.datasets.simulate("ehr", 0, MILLION, seed=part + 1)
+        rows = ssdtr.datasets.simulate("ehr", MILLION, 0, seed=part + 1)
         rows.drop(columns=["Y1", "Y2"]).to_parquet(folder / f"{part}.parquet")
     seconds, peak = apart("fit", "ehr", 1000, 0, 1, unlabeled=str(folder))
     yield row("N = 10,000,000, from Parquet", seconds, "the row above", million, peak)
@@ -131,7 +131,7 @@ def against_ssoprl(reference):
         seconds, _ = apart("both", "continuous", n, big_n, 11, method="refit", imputer="spline")
         yield row(f"Supervised and `refit` with splines, n = {n}", seconds, "SSOPRL with splines", splines)
         for cores in (1, 2):
-            seconds, _ = apart("both", "continuous", n, big_n, 1, method="refit", imputer="forest", n_jobs=cores)
+            seconds, _ = apart("both", "continuous", n, big_n, 3, method="refit", imputer="forest", n_jobs=cores)
             yield row(
                 f"Supervised and `refit` with forests, n = {n}, `n_jobs={cores}`",
                 seconds,

@@ -48,6 +48,14 @@ def run_tasks(
     yield from progress(results, label, len(tasks), show)
 
 
+def run_in_threads(function: Callable[[T], R], tasks: Sequence[T], n_jobs: int | None) -> Iterator[R]:
+    """Yield ``function(task)`` in order, for compiled work whose input or output is too large to send to a process."""
+    import joblib
+
+    parallel = joblib.Parallel(n_jobs=n_jobs, require="sharedmem", return_as="generator")
+    yield from parallel(joblib.delayed(function)(task) for task in tasks)
+
+
 _thread_pools: Any = None
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, Protocol, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
 from ssdtr.cohort.patients import Patients
@@ -137,6 +138,8 @@ class ParquetPieces:
                 raise FileError(f"{fragment.path} cannot be read as Parquet: {error}") from None
 
     def _results(self, function: Callable[[int, Table], T], columns: Sequence[str] | None) -> Iterator[T]:
+        # Once it has freed a block this large, glibc reuses the chunks' memory and stops mapping it anew each time.
+        np.empty(31 << 20, dtype=np.uint8)
         for number, table in enumerate(progress(_read_ahead(self._tables(columns)), _LABEL)):
             yield function(number, table)
 

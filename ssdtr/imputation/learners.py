@@ -15,13 +15,15 @@ from sklearn.tree import DecisionTreeRegressor
 from ssdtr.errors import InputError
 from ssdtr.imputation.scaling import Standardiser
 from ssdtr.imputation.task import INTERACTION, Task
-from ssdtr.parallel import run_tasks
+from ssdtr.parallel import progress, run_in_threads, run_tasks
 
 # Takes (patients, features); returns a prediction for each patient.
 Model = Callable[[np.ndarray], np.ndarray]
 Trainer = Callable[[np.ndarray, np.ndarray, bool, int], Model]
 
 _TREES = 500
+# With fewer patients a tree grows so fast that threads only fight over the interpreter's lock.
+_ENOUGH_FOR_THREADS = 300
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,12 @@ class LearnerModels:
     held_out: np.ndarray
     prepare: Callable[[np.ndarray], np.ndarray]
     models: list[list[Model]]
+    n_threads: int | None
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        rows = self.prepare(x)
-        return np.stack([np.mean([model(rows) for model in by_fold], axis=0) for by_fold in self.models])
+        rows, models = self.prepare(x), [model for by_fold in self.models for model in by_fold]
+        predictions = list(run_in_threads(lambda model: model(rows), models, self.n_threads))
+        return np.reshape(predictions, (len(self.models), -1, len(rows))).mean(axis=1)
 
 
 def _constant(value: float, rows: np.ndarray) -> np.ndarray:
@@ -46,7 +50,10 @@ def _train_one(trainer: Trainer, job: tuple[np.ndarray, np.ndarray, np.ndarray, 
     return trainer(rows[train], y[train], binary, seed)
 
 
-def _cross_fit(task: Task, prepare: Callable[[np.ndarray], np.ndarray], trainer: Trainer) -> LearnerModels:
+def _cross_fit(
+    task: Task, prepare: Callable[[np.ndarray], np.ndarray], trainer: Trainer, threads: bool = False
+) -> LearnerModels:
+    """The user's estimator may not be safe in threads, so only the forest asks for `threads`."""
     rows, n_folds = prepare(task.x), len(task.train)
     # All seeds are drawn first, so that the number of workers changes nothing.
     seeds = np.random.default_rng(task.seed).integers(2**31, size=(len(task.y), n_folds)).tolist()
@@ -55,14 +62,19 @@ def _cross_fit(task: Task, prepare: Callable[[np.ndarray], np.ndarray], trainer:
         for y, binary, own_seeds in zip(task.y, task.binary, seeds, strict=True)
         for train, seed in zip(task.train, own_seeds, strict=True)
     ]
-    fitted = list(run_tasks(partial(_train_one, trainer), jobs, n_jobs=task.n_jobs, label="Imputing"))
+    train_one = partial(_train_one, trainer)
+    if threads:
+        n_threads = task.n_jobs if len(rows) >= _ENOUGH_FOR_THREADS else 1
+        fitted = list(progress(run_in_threads(train_one, jobs, n_threads), "Imputing", len(jobs)))
+    else:
+        fitted = list(run_tasks(train_one, jobs, n_jobs=task.n_jobs, label="Imputing"))
     models = [fitted[start : start + n_folds] for start in range(0, len(fitted), n_folds)]
     held_out = np.empty_like(task.y)
     for predictions, by_fold in zip(held_out, models, strict=True):
         for fold, model in enumerate(by_fold):
             if (own := task.fold == fold).any():
                 predictions[own] = model(rows[own])
-    return LearnerModels(held_out, prepare, models)
+    return LearnerModels(held_out, prepare, models, task.n_jobs if threads else 1)
 
 
 def fit_estimator(estimator: Any, task: Task) -> LearnerModels:
@@ -106,7 +118,8 @@ def fit_forest(task: Task) -> LearnerModels:
     fingerprint = standardiser(task.x) @ np.sin(np.arange(task.x.shape[1]) ** 2.0)
     usable = np.flatnonzero((task.roles != INTERACTION) & (fingerprint != 0))
     rows = usable[np.argsort(np.abs(fingerprint[usable]), kind="stable")]
-    return _cross_fit(task, partial(_tree_input, standardiser, rows, np.sign(fingerprint[rows])), _train_forest)
+    prepare = partial(_tree_input, standardiser, rows, np.sign(fingerprint[rows]))
+    return _cross_fit(task, prepare, _train_forest, threads=True)
 
 
 def _tree_input(standardiser: Standardiser, rows: np.ndarray, signs: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -134,7 +147,9 @@ def _train_forest(rows: np.ndarray, y: np.ndarray, binary: bool, seed: int) -> M
 
 
 def _forest_mean(trees: list[Any], centre: float, scale: float, rows: np.ndarray) -> np.ndarray:
-    total = np.zeros(len(rows))
+    # With like patients next to each other, the processor guesses the branches better.
+    order = np.lexsort([tree.apply(rows) for tree in trees[:2]])
+    rows, total = rows[order], np.zeros(len(rows))
     for tree in trees:
         total += tree.value[:, 0, 0].take(tree.apply(rows))
-    return centre + scale * total / len(trees)
+    return centre + scale * total[np.argsort(order)] / len(trees)

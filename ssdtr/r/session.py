@@ -27,6 +27,7 @@ def _start() -> tuple[Any, threading.Thread]:
             "or set R_HOME to its folder. ssdtr.r.replay gives the report from recorded outputs, with no R."
         )
     import_extra("rpy2", "r", "The cross-check")
+    libraries = os.environ.get("LD_LIBRARY_PATH")
     try:
         from rpy2 import rinterface
 
@@ -36,6 +37,10 @@ def _start() -> tuple[Any, threading.Thread]:
             f"rpy2 could not start R ({type(error).__name__}: {error}). Check that R runs and that R_HOME is right, "
             "and install the version of rpy2 that ssdtr names: in a clone of ssdtr, run  pip install '.[r]'"
         ) from error
+    finally:
+        # rpy2 puts R's folders first. That changes nothing here, but workers would load the system's libpython.
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        os.environ.update({} if libraries is None else {"LD_LIBRARY_PATH": libraries})
     return rinterface, threading.current_thread()
 
 

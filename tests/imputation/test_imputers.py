@@ -84,8 +84,10 @@ def test_a_learner_without_a_seed_gets_one_and_is_left_untouched(model):
     assert not hasattr(learner[-1], "estimators_")
 
 
-def test_workers_change_nothing(model):
-    alone, shared = (model.fit(imputer="forest", folds=2, n_jobs=n_jobs).params for n_jobs in (1, 2))
+@pytest.mark.parametrize("imputer", ["forest", ExtraTreesRegressor(5)], ids=["threads", "processes"])
+def test_workers_change_nothing(model, imputer, monkeypatch):
+    monkeypatch.setattr("ssdtr.imputation.learners._ENOUGH_FOR_THREADS", 0)
+    alone, shared = (model.fit(imputer=imputer, folds=2, n_jobs=n_jobs).params for n_jobs in (1, 2))
     assert_array_equal(alone, shared)
 
 

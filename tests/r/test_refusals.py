@@ -1,5 +1,6 @@
 """Whatever keeps the cross-check from running gets a message that says what to do."""
 
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -113,3 +114,12 @@ def test_another_thread(stub):
     session._start()
     with ThreadPoolExecutor(1) as pool, pytest.raises(ssdtr.SsdtrError, match="thread that started it"):
         pool.submit(crosscheck, model_of("continuous"), stub).result()
+
+
+@pytest.mark.r
+def test_starting_r_leaves_the_library_path_of_later_workers_alone():
+    code = (
+        "import os; from ssdtr.r import session; before = os.environ.get('LD_LIBRARY_PATH'); "
+        "session._interface(); assert os.environ.get('LD_LIBRARY_PATH') == before"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -83,7 +83,7 @@ def imputers():
 
 
 def beside(own, published, measure):
-    return f"{own[measure]:.2f}" + ("" if pd.isna(published[measure]) else f" ({published[measure]:.2f})")
+    return f"{own[measure]:z.2f}" + ("" if pd.isna(published[measure]) else f" ({published[measure]:.2f})")
 
 
 def paper_coefficients():

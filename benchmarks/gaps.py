@@ -1,0 +1,73 @@
+"""Trace the gaps between our reproduction and the paper's tables, for docs/evidence.md. It resumes.
+
+It fits the same simulated cohorts with ssdtr, with ssdtr plus SSOPRL's departures, and with your own copy of SSOPRL.
+"""
+
+import argparse
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from intervals import replicate
+from studies import RUNS, SMALL
+from tables import DOCS, publish
+
+import ssdtr
+from ssdtr.r import ours
+from ssdtr.r.departures import DEPARTURES, Equations
+from ssdtr.r.problem import build_problem
+from ssdtr.r.reference import Reference
+
+CELLS = (("continuous", "spline"), ("ehr", "forest"))
+
+
+def sides(reference, name, imputer, seed):
+    setting = ssdtr.datasets.setting(name)
+    model = setting.model(setting.simulate(*SMALL, seed))
+    problem, fit = build_problem(model._cohort), model.fit("refit", imputer=imputer, cov_type="paper", seed=seed)
+    own = ours.read_fit(fit, problem)
+    found = {
+        "supervised": ours.read_fit(model.fit("supervised"), problem).numbers,
+        "ssdtr": own.numbers,
+        "ssdtr's imputations, SSOPRL's equations": Equations(problem).semi_supervised(
+            ours.read_imputations(fit), own.bandwidths, DEPARTURES
+        ),
+        "SSOPRL": Reference(reference).replicate(problem, imputer, seed)["semi_supervised"],
+    }
+    return {side: {key: np.ravel(values).tolist() for key, values in own.items()} for side, own in found.items()}
+
+
+def published(name, imputer):
+    query = f"setting == '{name}' and n == {SMALL[0]} and method == '{imputer}' and model == 'correct'"
+    terms, values = (
+        pd.read_csv(DOCS.parent / "data" / f"paper_{table}.csv").query(query) for table in ("coefficients", "values")
+    )
+    return terms["re"].mean(), terms["ase"].sum() / terms["ese"].sum(), values["ese"].item(), values["ase"].item()
+
+
+def measured(results, side):
+    params, bse, value, value_se = (
+        np.array([result[side][key] for result in results]) for key in ("params", "bse", "value", "value_se")
+    )
+    ese, alone = params.std(axis=0, ddof=1), np.std([r["supervised"]["params"] for r in results], axis=0, ddof=1)
+    return (alone / ese).mean(), bse.mean(axis=0).sum() / ese.sum(), value.std(ddof=1), value_se.mean()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("reference", help="the folder of SSOPRL")
+    parser.add_argument("--replications", type=int, default=150)
+    parser.add_argument("--jobs", type=int, default=-1)
+    arguments, rows = parser.parse_args(), []
+    RUNS.mkdir(exist_ok=True)
+    for name, imputer in CELLS:
+        function = partial(sides, arguments.reference, name, imputer)
+        results = replicate(f"gaps_{name}", function, arguments.replications, arguments.jobs)
+        figures = {side: measured(results, side) for side in list(results[0])[1:]}
+        for side, own in {**figures, "published": published(name, imputer)}.items():
+            rows.append([f"{name}, {imputer}", side, *(f"{figure:.2f}" for figure in own)])
+    publish("evidence.md", "gaps", ["Setting", "Code", "Mean RE", "ASE / ESE", "Value: ESE", "Value: ASE"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -12,6 +12,7 @@ from typing import Any
 from ssdtr import datasets, simulation
 from ssdtr.cli.outputs import check_outputs
 from ssdtr.errors import InputError, check_choice, listing
+from ssdtr.imputation.crossfit import IMPUTERS
 from ssdtr.io.report import draw_without_screen, picture
 from ssdtr.output import csv_text, write_whole
 
@@ -47,7 +48,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _methods(arguments: Namespace) -> dict[str, dict[str, Any]]:
-    check_choice("--imputer", arguments.imputer, ("auto", "spline", "forest"))
+    check_choice("--imputer", arguments.imputer, IMPUTERS)
     shared = {} if arguments.cov_type is None else {"cov_type": arguments.cov_type}
     imputer = {} if arguments.imputer == "auto" else {"imputer": arguments.imputer}
     for name in arguments.methods:

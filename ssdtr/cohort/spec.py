@@ -97,7 +97,7 @@ def parse_stage(q: object, propensity: object, probability: Any, eligible: objec
 
 def _walk(node: Node) -> Iterator[Node]:
     yield node
-    for child in (*node.args, *(value for _, value in node.keywords)):
+    for child in node.children:
         yield from _walk(child)
 
 

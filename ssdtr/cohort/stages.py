@@ -83,6 +83,12 @@ class Decision:
             built.append(self.q.matrix({**rows, self.treatment: everyone}, size, which))
         return np.stack(built)
 
+    def undefined_under_an_arm(self, rows: Columns, size: int, which: list[int]) -> np.ndarray:
+        """Find the rows on which some arm leaves a function of the treatment, such as log(dose - x), undefined."""
+        if all(node.kind == "column" or self.treatment not in node.columns for node in self.q.factors):
+            return np.zeros(size, dtype=bool)
+        return ~np.isfinite(self.under_each_arm(rows, size, which)).all(axis=(0, 1, 2))
+
 
 @dataclass(frozen=True)
 class Working:
@@ -175,10 +181,8 @@ def learn_stage(spec: StageSpec, position: int, labelled: Patients) -> LearnedSt
     q = learn_working(spec.q, labelled, facing, place)
     numeric, labels = not isinstance(treatment, Coded), _labels_in_conditions(spec, labelled)
     decision = Decision(spec.treatment, arms, numeric, q.design, spec.eligible, labels)
-    if any(node.kind != "column" and spec.treatment in node.columns for node in spec.q.factors):
-        by_arm = decision.under_each_arm(labelled.columns, labelled.size, decision.effects)
-        if (undefined := facing & ~np.isfinite(by_arm).all(axis=(0, 1, 2))).any():
-            raise DataError(f"{place}: the Q formula is not defined under every arm in {labelled.rows(undefined)}.")
+    if (undefined := facing & decision.undefined_under_an_arm(labelled.columns, labelled.size, decision.effects)).any():
+        raise DataError(f"{place}: the Q formula is not defined under every arm in {labelled.rows(undefined)}.")
     if spec.propensity is not None:
         return LearnedStage(decision, q, learn_working(spec.propensity, labelled, facing, place), None)
     return LearnedStage(decision, q, None, _known(spec.probability, arms, place))

@@ -90,11 +90,7 @@ class _Reader:
             if as_labels and types.is_integer_dtype(dtype) and (self.series.abs() > 2**53).any():
                 # Such identifiers would merge as floats.
                 return self.coded()
-            if isinstance(dtype, np.dtype):
-                # Asked for a value for blanks, pandas would search for them first.
-                values = self.series.to_numpy(dtype=float)
-            else:
-                values = self.series.to_numpy(dtype=float, na_value=np.nan)
+            values = self.series.to_numpy(dtype=float, na_value=np.nan)
             values = values if types.is_integer_dtype(dtype) else self.finite(values)
             return as_coded(values) if kind == "label" else values
         declared = isinstance(dtype, pd.CategoricalDtype)

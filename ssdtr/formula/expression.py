@@ -38,7 +38,7 @@ def check_functions(node: Node) -> None:
     for choices in _lists_of_labels(node):
         if choices.columns:
             raise FormulaError(f"in {node.text}, {choices.text} must be a list of constants, such as c('a', 'b').")
-    for child in (*node.args, *(value for _, value in node.keywords)):
+    for child in node.children:
         check_functions(child)
 
 

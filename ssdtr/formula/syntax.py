@@ -13,13 +13,13 @@ from typing import Any, NoReturn
 from ssdtr import limits
 from ssdtr.errors import FormulaError, LimitError
 
-_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
+NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""\s*(?:
         (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?)
       | (?P<string>"[^"]*"|'[^']*')
       | (?P<quoted>`[^`]+`)
-      | (?P<name>{_NAME})
+      | (?P<name>{NAME})
       | (?P<symbol>%in%|%/%|%%|\*\*|//|==|!=|<=|>=|&&|\|\||[-+*/^%:<>!~&|()\[\],=])
     )""",
     re.VERBOSE,
@@ -55,6 +55,10 @@ class Node:
     keywords: tuple[tuple[str, Node], ...] = field(default=(), compare=False)
     columns: tuple[str, ...] = field(default=(), compare=False)
 
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return (*self.args, *(value for _, value in self.keywords))
+
 
 def _node(text: str, kind: str, value: Any, args: list[Node], keywords: tuple[tuple[str, Node], ...] = ()) -> Node:
     children = [*args, *(node for _, node in keywords)]
@@ -64,7 +68,7 @@ def _node(text: str, kind: str, value: Any, args: list[Node], keywords: tuple[tu
 
 def column_node(name: str) -> Node:
     """Return the node for a column, spelled with backticks where its name needs them."""
-    plain = re.fullmatch(_NAME, name) and name not in _CONSTANTS and name != "."
+    plain = re.fullmatch(NAME, name) and name not in _CONSTANTS and name != "."
     return Node(name if plain else f"`{name}`", "column", name, columns=(name,))
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ssdtr.errors import DataError, FileError, InputError, listing, suggest
+from ssdtr.formula.syntax import NAME
 from ssdtr.io.delimited import decode
 from ssdtr.io.options import FileOptions
 from ssdtr.io.tables import TableFile, form_of, read_table
@@ -71,7 +72,7 @@ _HOMES = {
     "under [[stages]]": _STAGE,
     **{f"under [{name}]": keys for name, keys in _SECTIONS.items()},
 }
-_NAME = re.compile(r"""`([^`]+)`|"([^"]+)"|'([^']+)'|((?:[^\W\d]|\.(?!\d))[\w.]*)""")
+_NAME = re.compile(rf"""`([^`]+)`|"([^"]+)"|'([^']+)'|({NAME})""")
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from ssdtr.estimation.sample import Sample
 from ssdtr.estimation.sandwich import score_covariance
 from ssdtr.estimation.value import Estimate, Evaluation, ValueSums
 from ssdtr.imputation.crossfit import Target, cross_fit, deal_folds, find_imputer
-from ssdtr.methods.completion import Predictor
+from ssdtr.methods.completion import Predictor, Review, find_review
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,18 @@ class Analysis(ABC):
     ----------
     train : (labelled patients,) of bool, optional
         Whom the imputer may learn from; cross-validation leaves a fold out.
+    review : Review, optional
+        That of another analysis of this cohort. Estimating one takes several passes over all patients.
     """
 
     method: str
     sample: Sample
 
-    def __init__(self, cohort: Cohort, options: Options, train: np.ndarray | None = None) -> None:
+    def __init__(
+        self, cohort: Cohort, options: Options, train: np.ndarray | None = None, review: Review | None = None
+    ) -> None:
         self.cohort, self.options = cohort, options
+        self.review = review or find_review(cohort)
         self.train = np.ones(cohort.labelled.size, dtype=bool) if train is None else train
 
     @abstractmethod

@@ -13,7 +13,6 @@ from ssdtr.estimation.policy import Choices
 from ssdtr.estimation.value import Evaluation, stage_weights
 from ssdtr.imputation.task import INTERACTION
 from ssdtr.methods.analysis import Analysis
-from ssdtr.methods.completion import find_review
 
 
 def imputation_skill(analysis: Analysis) -> np.ndarray:
@@ -36,8 +35,8 @@ def balance(analysis: Analysis) -> tuple[list[str], np.ndarray]:
     design they stand for the unreviewed.
     """
     cohort, features = analysis.cohort, analysis.cohort.recipe.features
-    shown = np.flatnonzero(features.roles != INTERACTION)
-    x, chance = features.build(cohort.labelled)[shown], find_review(cohort)(cohort.labelled)
+    names, shown = features.names, np.flatnonzero(features.roles != INTERACTION)
+    x, chance = features.build(cohort.labelled)[shown], analysis.review(cohort.labelled)
     weight = (1 / chance - 1) / (1 / chance - 1).sum()
     reviewed = x @ weight
     x = x - reviewed[:, None]
@@ -50,7 +49,7 @@ def balance(analysis: Analysis) -> tuple[list[str], np.ndarray]:
         noise = np.maximum(noise, (by_cluster**2).sum(axis=1))
     with np.errstate(all="ignore"):
         table = np.column_stack([reviewed, reviewed - gap, gap / np.sqrt(variance), gap / np.sqrt(noise)])
-    return [features.names[at] for at in shown], np.nan_to_num(table)
+    return [names[at] for at in shown], np.nan_to_num(table)
 
 
 def _moments(features: Features, shown: np.ndarray, centre: np.ndarray, patients: Patients) -> tuple[np.ndarray, ...]:

@@ -23,13 +23,15 @@ class Refit(Analysis):
 
     method = "refit"
 
-    def __init__(self, cohort: Cohort, options: Options, train: np.ndarray | None = None) -> None:
-        super().__init__(cohort, options, train)
+    def __init__(
+        self, cohort: Cohort, options: Options, train: np.ndarray | None = None, review: Review | None = None
+    ) -> None:
         if obstacle := find_obstacle(cohort):
             raise InputError(
                 f'method="refit" is the paper\'s estimator, which needs {obstacle}. Use method="augmented", '
                 "which has the same target and serves any model."
             )
+        super().__init__(cohort, options, train, review)
         first, second = self.outcome_targets()
         _, _, square, product = products(first.values, second.values)
         # A 0/1 outcome is its own square.

@@ -127,7 +127,7 @@ def _cross_validated(
     cohort, options = analysis.cohort, analysis.options
     folds, evaluations = Folds.deal(cohort, n_folds, options.seed), []
     for fold in progress(range(n_folds), "Cross-validating"):
-        learner = type(analysis)(cohort, options, folds.by_group[cohort.groups] != fold)
+        learner = type(analysis)(cohort, options, folds.by_group[cohort.groups] != fold, analysis.review)
         training = replace(_with_columns(learner.sample, [regime]), counts=partial(folds.outside, fold))
         evaluations.append(replace(template, solution=learner.solve(training, learner.regime(regime.rules), True)))
 
@@ -145,9 +145,8 @@ def _cross_validated(
     def unstable(block: Block, weight: np.ndarray) -> np.ndarray:
         return (weight * (moves(block) - mean_moves[:, None, None])).sum(axis=1) / sums.weight
 
-    sums = sample.total(sums_of)
-    value = sums.score / sums.weight
-    mean_moves = sample.total(lambda block: (block.weight * moves(block)).sum(axis=(1, 2))) / sums.weight
+    sums, move_sums = sample.total(lambda block: (sums_of(block), (block.weight * moves(block)).sum(axis=(1, 2))))
+    value, mean_moves = sums.score / sums.weight, move_sums / sums.weight
     # The learned rules are the target here, so the coefficients' influence is no part of the error.
     _, through_propensities = nuisance_influence(template, sums, options.cov_type)
     parts: list[Influence] = [partial(mean_influence, scores, value, sums.weight), through_propensities]

@@ -15,7 +15,7 @@ from ssdtr.estimation.value import Estimate, Evaluation, ValueSums, estimate_obs
 from ssdtr.imputation.support import Layout, Support, Use
 from ssdtr.imputation.task import is_binary
 from ssdtr.methods.analysis import Analysis, Options
-from ssdtr.methods.completion import AsObserved, Imputed, find_review, gather
+from ssdtr.methods.completion import AsObserved, Imputed, Review, gather
 
 
 class _Weighted(Analysis):
@@ -37,12 +37,13 @@ class Supervised(_Weighted):
 
     method = "supervised"
 
-    def __init__(self, cohort: Cohort, options: Options, train: np.ndarray | None = None) -> None:
-        super().__init__(cohort, options, train)
-        review = find_review(cohort)
-        complete = AsObserved(cohort.recipe, review, np.median(cohort.outcomes, axis=1), unlabelled_weight=0.0)
+    def __init__(
+        self, cohort: Cohort, options: Options, train: np.ndarray | None = None, review: Review | None = None
+    ) -> None:
+        super().__init__(cohort, options, train, review)
+        complete = AsObserved(cohort.recipe, self.review, np.median(cohort.outcomes, axis=1), unlabelled_weight=0.0)
         # Unlabelled patients count only through a review model that was fitted on them.
-        self.sample = gather(cohort, complete, with_unlabelled=review.coefficients is not None)
+        self.sample = gather(cohort, complete, with_unlabelled=self.review.coefficients is not None)
 
     def propensity_sample(self) -> tuple[Sample, bool]:
         return self.sample.only_labelled(), False
@@ -53,14 +54,16 @@ class Augmented(_Weighted):
 
     method = "augmented"
 
-    def __init__(self, cohort: Cohort, options: Options, train: np.ndarray | None = None) -> None:
-        super().__init__(cohort, options, train)
+    def __init__(
+        self, cohort: Cohort, options: Options, train: np.ndarray | None = None, review: Review | None = None
+    ) -> None:
+        super().__init__(cohort, options, train, review)
         layout = Layout.plan(cohort.outcomes, [_use(cohort.spec, name) for name in cohort.spec.outcomes])
         targets = self.outcome_targets()
         self.predictor = self.impute(targets)
         observed = np.stack([target.train for target in targets])
         support = Support.learn(layout, cohort.outcomes, self.predictor.fitted.held_out, observed)
-        sample = gather(cohort, Imputed(cohort.recipe, find_review(cohort), self.predictor, support), True)
+        sample = gather(cohort, Imputed(cohort.recipe, self.review, self.predictor, support), True)
         binary = tuple(target.stage for target in targets if is_binary(target.values))
         self.sample = replace(sample, imputed_binary=binary)
 

@@ -59,14 +59,14 @@ class Plan(Report):
             )
         variance, unlabelled = _variances(analysis)
         plain = _variances(analysis.with_cov_type("HC0"))[0] if facts.cov_type == "HC3" else variance
-        alone = (
-            variance if facts.method == "supervised" else _variances(Supervised(analysis.cohort, analysis.options))[0]
-        )
+        alone = variance
+        if facts.method != "supervised":
+            alone, _ = _variances(Supervised(analysis.cohort, analysis.options, review=analysis.review))
         supervised_se = np.sqrt(alone)
 
         self._n, self._m = facts.n_labeled, facts.n_labeled + facts.n_unlabeled
         self._projects_on_all = facts.method != "refit"
-        pool = self._n * self._projects_on_all + facts.n_unlabeled
+        pool = self._pool(self._n, self._m)
         predictable = np.minimum(unlabelled * pool / max(facts.n_unlabeled, 1), variance)
         fading = np.clip(variance - plain, 0, variance - predictable)
         self._a, self._b, self._c = fading * self._n**2, (variance - predictable - fading) * self._n, predictable * pool
@@ -76,11 +76,14 @@ class Plan(Report):
         self.table = pd.DataFrame({**columns, "charts_saved": equivalent - self._n}, index)
         self.charts_saved = float(np.median(equivalent[:-1]) - self._n)
 
+    def _pool(self, n: int | np.ndarray, m: int) -> np.ndarray:
+        """Count the patients over whom the imputations are averaged: under `refit`, the unlabelled alone."""
+        return np.where(self._projects_on_all | (n == m), m, np.maximum(m - n, 1))
+
     def _project(self, n: np.ndarray, m: int, targets: slice) -> np.ndarray:
-        """Return standard errors (targets, reviews). `refit` averages its imputations over the unlabelled alone."""
-        pool = np.where(self._projects_on_all | (n == m), m, np.maximum(m - n, 1))
+        """Return standard errors, (targets, reviews)."""
         a, b, c = (part[targets, None] for part in (self._a, self._b, self._c))
-        return np.sqrt((a / n + b) / n + c / pool)
+        return np.sqrt((a / n + b) / n + c / self._pool(n, m))
 
     def standard_errors(self, n_labeled: int | None = None, n_unlabeled: int | None = None) -> pd.Series:
         """Project the standard error of every coefficient and of the value.

@@ -82,7 +82,7 @@ def make_record(analysis: Analysis) -> Record:
     cohort, facts = analysis.cohort, _facts(analysis)
     own = supervised = analysis.coefficients
     if analysis.method != "supervised":
-        supervised = Supervised(cohort, analysis.options).coefficients
+        supervised = Supervised(cohort, analysis.options, review=analysis.review).coefficients
     stages, kinds = [], {}
     for at, (stage, spec, part) in enumerate(
         zip(cohort.recipe.stages, cohort.spec.stages, analysis.regime().slices, strict=True)

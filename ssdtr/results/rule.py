@@ -115,10 +115,8 @@ class StageRule:
                 f"{place}: {factor} is extrapolated past its knots in {table.rows(outside)}. Read those with care.",
                 DataWarning,
             )
-        if any(self.decision.treatment in node.columns and node.kind != "column" for node in nodes):
-            undefined = facing & ~np.isfinite(self.by_arm(rows, len(facing), which)).all(axis=(0, 1))
-            if undefined.any():
-                raise DataError(f"{place}: the Q formula is not defined under every arm in {table.rows(undefined)}.")
+        if (undefined := facing & self.decision.undefined_under_an_arm(rows, len(facing), which)).any():
+            raise DataError(f"{place}: the Q formula is not defined under every arm in {table.rows(undefined)}.")
         return table, take(rows, facing), facing
 
     def _facing(self, table: Table, kinds: dict[str, Kind]) -> np.ndarray:

@@ -223,3 +223,12 @@ def test_visits_become_patients():
             ssdtr.visits_to_patients(visits, "id", "month", **options)
     with pytest.raises(ssdtr.DataError, match="more than once"):
         ssdtr.visits_to_patients(visits.assign(month=0), "id", "month")
+
+
+def test_a_q_formula_must_be_defined_under_the_arm_not_received():
+    stage = ssdtr.Stage("Y1 ~ Z + log(room - A1)", "A1 ~ 1")
+    data = DATA.assign(room=2 + DATA.X)
+    with pytest.raises(ssdtr.DataError, match="not defined under every arm"):
+        ssdtr.QLearning([stage], data.assign(room=data.room.where(data.A1 == 1, 0.5)))
+    with pytest.raises(ssdtr.DataError, match="not defined under every arm in 1 row"):
+        ssdtr.QLearning([stage], data).fit().recommend({"room": [2, 0.5]})

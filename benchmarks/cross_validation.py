@@ -15,7 +15,7 @@ from studies import SMALL
 from tables import publish
 
 import ssdtr
-from ssdtr.fitting import folds
+from ssdtr.evaluation import folds
 
 PAGE = "cross-validation.md"
 SIZES = {"continuous": SMALL, "no_effect": SMALL, "ehr": SMALL, "nothing_to_tailor": (200, 1800)}

@@ -6,8 +6,8 @@ import time
 import numpy as np
 import pandas as pd
 
-from ssdtr.equations.tree_search import best_tree, tabulate
-from ssdtr.fitting.tree_nodes import in_columns, leaf_arms, learn_features
+from ssdtr.rules.tree.nodes import in_columns, leaf_arms, learn_features
+from ssdtr.rules.tree.search import best_tree, tabulate
 
 ROWS, DEPTH = 10_000, 2
 

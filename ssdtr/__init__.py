@@ -27,9 +27,10 @@ from ssdtr.errors import (
 if TYPE_CHECKING:
     from ssdtr import datasets, r, simulation
     from ssdtr.cohort.visits import visits_to_patients
-    from ssdtr.model import DWOLS, QLearning, Stage
+    from ssdtr.model import DWOLS, QLearning
     from ssdtr.report.page import write_report
     from ssdtr.results.fit import QLearningResults, load
+    from ssdtr.stage import Stage
 
 __version__ = "0.2.0"
 
@@ -63,7 +64,7 @@ _SUBPACKAGES = ("datasets", "r", "simulation")
 _HOMES = {
     "DWOLS": "model",
     "QLearning": "model",
-    "Stage": "model",
+    "Stage": "stage",
     "QLearningResults": "results.fit",
     "load": "results.fit",
     "visits_to_patients": "cohort.visits",

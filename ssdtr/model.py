@@ -3,88 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ssdtr import limits
+from ssdtr.checks.cohort import notes_on_cohort
 from ssdtr.cohort.cohort import build_cohort
 from ssdtr.cohort.spec import build_spec
 from ssdtr.cohort.stage_spec import StageSpec, parse_stage
 from ssdtr.equations.covariance import COV_TYPES
 from ssdtr.errors import DataWarning, InputError, LimitError, check_choice, check_count, warn
 from ssdtr.fitting.analysis import Analysis, Options
-from ssdtr.fitting.paper import Refit
 from ssdtr.fitting.weighted import Augmented, Supervised
 from ssdtr.formula.respelling import spell_out_constants
 from ssdtr.imputation.crossfit import find_imputer
 from ssdtr.parallel import check_jobs, one_blas_thread
 from ssdtr.readers.table import Table, as_frame
+from ssdtr.refit.analysis import Refit
 from ssdtr.results.fit import QLearningResults
-from ssdtr.results.record import make_record
+from ssdtr.results.recording import make_record
+from ssdtr.stage import Stage
 
 METHODS: dict[str, type[Analysis]] = {"augmented": Augmented, "refit": Refit, "supervised": Supervised}
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One treatment decision.
-
-    Parameters
-    ----------
-    q : str
-        Formula of the Q function. Its left side is the outcome that follows this decision;
-        ``"~ x * A1"`` is a stage with no outcome of its own, and ``"Surv(time, event) ~ ..."`` has a
-        censored time.
-    propensity : str
-        Formula of the logistic model for the treatment, which its left side names.
-    probability : float, dict or str, optional
-        Known randomisation probabilities, used in place of the propensity model. A number is the
-        probability of arm 1 (or of every arm, if they are equally likely). A dict has a number or a
-        column for each arm. A column holds the probability of the arm that each patient received.
-    eligible : str, optional
-        A condition for facing this decision, such as ``"responded == 0"``. The other patients are
-        left out of this stage's regression, and earlier stages use the outcomes that they actually had.
-    otherwise : float, optional
-        What a blank outcome counts as for those who face no decision, such as 0 for the dead.
-    available : dict, optional
-        By arm, a condition for who can get it, such as ``{"a": "drug1 != 'a'"}``. An arm that is not
-        named is open to all.
-    reached : str, optional
-        Loss to follow-up before this decision, as a formula such as ``"stayed ~ Y1 + A1"``. The left
-        side is 1 for those still followed, and is known for everyone. All that comes later may be
-        blank for the lost.
-    completed : str, optional
-        The same, for loss between this decision and its outcome.
-    horizon : float, optional
-        For a censored time, the time up to which survival counts. The next decision, if there is one,
-        comes at the horizon, and its time starts there.
-    measure : {"mean_time", "survival"}, optional
-        For a censored time, whether the outcome is the time lived up to the horizon (the default) or
-        being alive at it.
-    censoring : str, optional
-        The terms of a Cox model of censoring, such as ``"~ age"``, with a baseline for each arm. By
-        default censoring is estimated by Kaplan-Meier within each arm.
-
-    Examples
-    --------
-    >>> stage = Stage("Y1 ~ O1 * A1", propensity="A1 ~ O1")
-    """
-
-    q: str
-    propensity: str | None = None
-    _: KW_ONLY
-    probability: float | Mapping[Any, float | str] | str | None = None
-    eligible: str | None = None
-    otherwise: float | None = None
-    available: Mapping[Any, str] | None = None
-    reached: str | None = None
-    completed: str | None = None
-    horizon: float | None = None
-    measure: str | None = None
-    censoring: str | None = None
 
 
 class QLearning:
@@ -161,7 +104,8 @@ class QLearning:
             table.frame.columns,
         )
         with one_blas_thread():
-            self._cohort = build_cohort(spec, table, unlabeled)
+            cohort = build_cohort(spec, table, unlabeled)
+            self._cohort = replace(cohort, notes=tuple(notes_on_cohort(cohort)))
         self.n_labeled, self.n_unlabeled = self._cohort.labeled.size, self._cohort.n_unlabeled
 
     def __repr__(self) -> str:

@@ -16,11 +16,12 @@ from ssdtr.cli.keys import ESTIMATORS, MODEL, SECTIONS, STAGE, TOP, VERSION, che
 from ssdtr.cohort.sources import ParquetPieces
 from ssdtr.errors import DataError, FileError, InputError, listing
 from ssdtr.formula.syntax import Node, parse_sides
-from ssdtr.model import QLearning, Stage
+from ssdtr.model import QLearning
 from ssdtr.readers.cells import Notation, Wanted
 from ssdtr.readers.delimited import decode
 from ssdtr.readers.files import TableFile, form_of, read_table
 from ssdtr.readers.options import FileOptions
+from ssdtr.stage import Stage
 
 
 @dataclass(frozen=True)

@@ -18,17 +18,17 @@ from ssdtr.cli.outputs import check_outputs
 from ssdtr.cli.parser import file_options
 from ssdtr.cohort.decision import Decision
 from ssdtr.errors import DataError, DataWarning, listing, warn
-from ssdtr.fitting.rule_terms import rule_columns
-from ssdtr.fitting.tree_nodes import columns_of, leaves
 from ssdtr.formula.columns import Label
 from ssdtr.output import csv_text, write_whole
 from ssdtr.readers.cells import Wanted
 from ssdtr.readers.files import read_table
 from ssdtr.readers.options import FileOptions
 from ssdtr.readers.table import Kind
+from ssdtr.record.record import pick_stage
 from ssdtr.results.fit import load
-from ssdtr.results.record import pick_stage
-from ssdtr.results.tree import Tree
+from ssdtr.rules.terms import rule_columns
+from ssdtr.rules.tree.nodes import columns_of, leaves
+from ssdtr.rules.tree.tree import Tree
 
 
 def run(arguments: Namespace) -> int:

@@ -9,13 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from ssdtr.cohort.checks.counts import CohortCounts, count_patients
-from ssdtr.cohort.checks.notes import notes_on_cohort
-from ssdtr.cohort.checks.sizes import check_clusters, refuse_early
+from ssdtr.cohort.counts import CohortCounts, count_patients
 from ssdtr.cohort.designs import DesignSpec, learn_designs
 from ssdtr.cohort.inclusion import Exclusions, InclusionRules, split_main_table
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.review import Review, learn_review
+from ssdtr.cohort.sizes import check_clusters, refuse_early
 from ssdtr.cohort.sources import InMemory, Pieces, Source, Streamed, find_pieces
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.survival import CensoredStage, learn_censoring
@@ -29,6 +28,16 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
+class Reading:
+    """What reading the tables found, for the checks. The `notes` are about columns, and were already given."""
+
+    exclusions: Exclusions
+    labeled_counts: CohortCounts
+    warnings: list[str]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
 class Cohort:
     """Clusters are numbered in order of appearance, those with a labelled patient first.
 
@@ -36,6 +45,8 @@ class Cohort:
     ----------
     held : tuple of Patients
         The labelled patients, the partly reviewed, and then the other unlabelled patients who are in memory.
+    as_read : Patients
+        The labelled patients, with their censored times as the table had them.
     censored : dict
         By stage, the reviewed times. The patients' columns hold pseudo-outcomes in their place.
     """
@@ -46,6 +57,8 @@ class Cohort:
     n_clusters: int
     counts: CohortCounts
     review: Review
+    reading: Reading
+    as_read: Patients
     censored: dict[int, CensoredStage] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
@@ -141,12 +154,10 @@ def build_cohort(spec: Spec, table: Table, unlabeled: object) -> Cohort:
         streamed = (Streamed(pieces, check, tuple(spec.readers), start, sizes),)
     in_memory = [count_patients(designs, own, at > 2) for at, own in enumerate(held) if own.size]
     counts = reduce(add, [*in_memory, *(piece.counts for piece in summaries)])
-    cohort = Cohort(designs, (), streamed, len(clusters), counts, Review(spec, None, 1.0)).holding(held)
-    cohort = _with_censoring(_with_review(cohort))
-    notes = notes_on_cohort(
-        replace(main, labeled=held[0]), exclusions, cohort.designs, in_memory[0], counts, cohort.review, cohort.censored
-    )
-    return replace(cohort, notes=(*notes, *sorted(exclusions.renamed), *on_columns))
+    reading = Reading(exclusions, in_memory[0], main.warnings, [*sorted(exclusions.renamed), *on_columns])
+    cohort = Cohort(designs, (), streamed, len(clusters), counts, Review(spec, None, 1.0), reading, held[0])
+    cohort = cohort.holding(held)
+    return _with_censoring(_with_review(cohort))
 
 
 def _with_review(cohort: Cohort) -> Cohort:

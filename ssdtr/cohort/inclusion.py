@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ssdtr.cohort.blank_messages import blank_error, check_known_without_review, on_dropped
 from ssdtr.cohort.blanks import Fills, blanked, learn_fills, main_effect_levels, needs
-from ssdtr.cohort.checks.blanks import blank_error, check_known_without_review, on_dropped
 from ssdtr.cohort.follow_up import DECIDED, MAY_FACE, FollowUp, learn_follow_up
 from ssdtr.cohort.outcomes import check_survivors, read_outcomes, without_recorded
 from ssdtr.cohort.patients import Patients

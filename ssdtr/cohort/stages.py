@@ -10,10 +10,10 @@ import numpy as np
 from ssdtr import limits
 from ssdtr.cohort.assignment import TOLERANCE, Known, read_available, read_known, stated_by_arm
 from ssdtr.cohort.blanks import Fills, plain_category
-from ssdtr.cohort.checks.sizes import check_arms
 from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.follow_up import holds
 from ssdtr.cohort.patients import Patients
+from ssdtr.cohort.sizes import check_arms
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stage_spec import StageSpec
 from ssdtr.equations.arrays import orthonormal_basis, pick

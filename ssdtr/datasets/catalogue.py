@@ -129,7 +129,7 @@ def setting(
     -------
     Setting
     """
-    from ssdtr.model import Stage
+    from ssdtr.stage import Stage
 
     generator = _Generator(name, b, f, surrogates)
     stages = [Stage(q, propensity=propensity) for q, propensity in _SCENARIOS[name].formulas]

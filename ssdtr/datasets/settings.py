@@ -17,7 +17,8 @@ from ssdtr.datasets.patients import Policy
 from ssdtr.errors import InputError, SsdtrWarning, check_count, listing
 
 if TYPE_CHECKING:
-    from ssdtr.model import QLearning, Stage
+    from ssdtr.model import QLearning
+    from ssdtr.stage import Stage
 
 # The truth's own Monte Carlo error is then under 2% of the standard error of a study with 500 labels.
 _POPULATION = 2_000_000
@@ -85,7 +86,7 @@ class Setting:
     estimator: type[QLearning] | None = None
 
     def __post_init__(self) -> None:
-        from ssdtr.model import Stage
+        from ssdtr.stage import Stage
 
         if not callable(self.generator):
             kind = type(self.generator).__name__

@@ -1,1 +1,1 @@
-"""The three methods: they join the cohort, the imputer and the estimating equations."""
+"""The supervised and the augmented method: they join the cohort, the imputer and the estimating equations."""

@@ -14,7 +14,7 @@ import numpy as np
 from ssdtr.imputation.blend import Blend, least_squares
 from ssdtr.imputation.ridge import Link, Ridge, fit_ridge, linear_predictor
 from ssdtr.imputation.scaling import CovariateSpace, Standardiser
-from ssdtr.imputation.selection import Candidates, select
+from ssdtr.imputation.term_search import Candidates, select
 from ssdtr.imputation.training import INTERACTION, SURROGATE, TrainingData
 
 # The groups after the two of the Q function's own terms.

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ssdtr.errors import SsdtrError, SsdtrWarning
-from ssdtr.model import QLearning, Stage
+from ssdtr.model import QLearning
 from ssdtr.r.requests import REQUESTS
 from ssdtr.r.transfer import from_r, to_r
 from ssdtr.results.fit import QLearningResults
+from ssdtr.stage import Stage
 
 
 def request(name: str, arguments: Any) -> dict[str, Any]:

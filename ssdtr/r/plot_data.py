@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssdtr.fitting.tree_nodes import leaves, path_words
+from ssdtr.checks.plots import calibrations, overlap_by_arm
+from ssdtr.display.inference import critical_value
+from ssdtr.display.wording import arm_name, percent, stage_heading, versus
+from ssdtr.presentation.effect_plot import effect_curve
 from ssdtr.r.term_names import lm_names
+from ssdtr.record.record import pick_stage
+from ssdtr.record.wording import outcome_name
 from ssdtr.results.fit import QLearningResults
-from ssdtr.results.inference import critical_value
-from ssdtr.results.plots.checks import calibrations, overlap_by_arm
-from ssdtr.results.plots.effects import effect_curve
-from ssdtr.results.record import pick_stage
-from ssdtr.results.tree import Tree
-from ssdtr.results.wording import arm_name, outcome_name, percent, stage_heading, versus
+from ssdtr.rules.tree.nodes import leaves, path_words
+from ssdtr.rules.tree.tree import Tree
 
 
 def _with_limits(estimate: Any, margin: Any) -> dict[str, Any]:

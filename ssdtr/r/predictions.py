@@ -13,7 +13,7 @@ import pandas as pd
 from ssdtr.equations.policy import Choices
 from ssdtr.errors import DataWarning
 from ssdtr.results.fit import QLearningResults
-from ssdtr.results.new_patients import NewPatients
+from ssdtr.rules.new_patients import NewPatients
 
 
 @contextmanager

@@ -13,14 +13,15 @@ import numpy as np
 import pandas as pd
 
 import ssdtr
+from ssdtr.display.wording import capital
 from ssdtr.errors import InputError
+from ssdtr.evaluation.comparison import Comparison
+from ssdtr.planning.selection import ChartSelection
 from ssdtr.r import plot_data, predictions
 from ssdtr.r.term_names import lm_names
+from ssdtr.record.wording import outcome_name
 from ssdtr.results.fit import QLearningResults
-from ssdtr.results.selection import ChartSelection
-from ssdtr.results.tree import Tree
-from ssdtr.results.value import Comparison
-from ssdtr.results.wording import capital, outcome_name
+from ssdtr.rules.tree.tree import Tree
 
 
 def _fit(estimator: str, stages: list[dict[str, Any]], model: dict[str, Any], options: dict[str, Any]) -> Any:

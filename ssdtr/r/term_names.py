@@ -8,7 +8,7 @@ from typing import Any
 
 from ssdtr.formula.design import Design
 from ssdtr.formula.syntax import Node, parse_sides
-from ssdtr.results.record import Record
+from ssdtr.record.record import Record
 
 _POLYNOMIALS = (".L", ".Q", ".C")
 # Where R prints an expression differently from the formula parser.

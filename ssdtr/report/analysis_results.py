@@ -12,15 +12,15 @@ from typing import Any
 import pandas as pd
 
 from ssdtr import __version__
+from ssdtr.checks.diagnostics import Diagnostics
 from ssdtr.errors import EstimationError, EstimationWarning, warn
+from ssdtr.evaluation.comparison import Comparison, Value
+from ssdtr.presentation.table_one import TableOne
+from ssdtr.record.record import largest_total
 from ssdtr.results.bootstrap import Bootstrap
-from ssdtr.results.description import Description
-from ssdtr.results.diagnostics import Diagnostics
 from ssdtr.results.fit import QLearningResults
-from ssdtr.results.record import largest_total
-from ssdtr.results.table_one import TableOne
-from ssdtr.results.tree import Tree
-from ssdtr.results.value import Comparison, Value
+from ssdtr.rules.description import Description
+from ssdtr.rules.tree.tree import Tree
 
 _CHECKS = ("imputation", "balance", "overlap", "uncertainty")
 _RULES = ("rule", "scores", "shares", "tree", "tree_comparison")

@@ -7,10 +7,11 @@ from html import escape
 
 import pandas as pd
 
+from ssdtr.display.axes import level
+from ssdtr.display.tables import TextTable
+from ssdtr.display.wording import as_html, capital, decimals_for, with_interval
+from ssdtr.record.wording import outcome_name, regime_name
 from ssdtr.report.analysis_results import AnalysisResults
-from ssdtr.results.plots.axes import level
-from ssdtr.results.tables import TextTable
-from ssdtr.results.wording import as_html, capital, decimals_for, outcome_name, regime_name, with_interval
 
 _NAMES = {"learned": "the learned rule", "observed": "the care given", "best fixed": "the best fixed regime"}
 

@@ -13,29 +13,22 @@ from typing import Any
 from warnings import catch_warnings
 
 from ssdtr import __version__
+from ssdtr.display.axes import level, off_screen
+from ssdtr.display.inference import critical_value
+from ssdtr.display.tables import TextSummary, TextTable
+from ssdtr.display.wording import as_html, capital, decimals_for, with_interval
 from ssdtr.errors import DependencyError, InputError, SsdtrWarning, import_extra, warn
+from ssdtr.evaluation.comparison import Comparison
+from ssdtr.evaluation.survival_curves import why_no_curves
 from ssdtr.output import write_whole
+from ssdtr.presentation.methods_text import REFERENCES_HEADING
+from ssdtr.record.summary import flow_tables
+from ssdtr.record.wording import is_randomised, outcome_name, regime_name
 from ssdtr.report.analysis_results import AnalysisResults
 from ssdtr.report.answer import first_screen
 from ssdtr.results.bootstrap import Bootstrap
 from ssdtr.results.fit import QLearningResults
-from ssdtr.results.inference import critical_value
-from ssdtr.results.methods_text import REFERENCES_HEADING
-from ssdtr.results.plots.axes import level, off_screen
-from ssdtr.results.summary import flow_tables
-from ssdtr.results.survival import why_no_curves
-from ssdtr.results.tables import TextSummary, TextTable
-from ssdtr.results.tree import Tree
-from ssdtr.results.value import Comparison
-from ssdtr.results.wording import (
-    as_html,
-    capital,
-    decimals_for,
-    is_randomised,
-    outcome_name,
-    regime_name,
-    with_interval,
-)
+from ssdtr.rules.tree.tree import Tree
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _EFFECTS_A_STAGE = 8

@@ -1,1 +1,1 @@
-"""What a fit reports: inference, tables, plots and the saved form."""
+"""The results object of a fit, which joins the other rooms."""

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ssdtr.display.inference import critical_value
+from ssdtr.display.printable import Tabular
 from ssdtr.errors import EstimationError, EstimationWarning, InputError, check_choice, check_count, warn
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.bootstrap import resample_coefficients
-from ssdtr.results.inference import critical_value
-from ssdtr.results.printable import Tabular
-from ssdtr.results.record import Record
+from ssdtr.record.record import Record
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -57,8 +57,8 @@ class Bootstrap(Tabular):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a statsmodels summary, with intervals at level 1 − `alpha`."""
-        from ssdtr.results.summary import interval_names
-        from ssdtr.results.tables import TextSummary, facts_table, frame_table
+        from ssdtr.display.tables import TextSummary, facts_table, frame_table
+        from ssdtr.record.summary import interval_names
 
         facts = {
             "Resamples": len(self.draws),

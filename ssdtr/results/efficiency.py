@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ssdtr.results.inference import p_values
-from ssdtr.results.printable import Tabular
-from ssdtr.results.record import Record
+from ssdtr.display.inference import p_values
+from ssdtr.display.printable import Tabular
+from ssdtr.record.record import Record
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -42,8 +42,8 @@ class Efficiency(Tabular):
 
     def summary(self) -> Summary:
         """Return a statsmodels summary."""
-        from ssdtr.results.summary import longest_name, stage_tables
-        from ssdtr.results.tables import TextSummary
+        from ssdtr.display.tables import TextSummary
+        from ssdtr.record.summary import longest_name, stage_tables
 
         facts, stages = self._record.facts, self._record.stages
         shown = self.table.set_axis(["sup. coef", "sup. se", "sup. p", "coef", "se", "p", "efficiency"], axis=1)

@@ -3,31 +3,38 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ssdtr.checks.diagnostics import Diagnostics
+from ssdtr.checks.plots import plot_calibration, plot_overlap
+from ssdtr.display.inference import Inference, critical_value
+from ssdtr.display.wording import LINEAR_FOR_BINARY
 from ssdtr.equations.value import DEFAULT_TRIM
-from ssdtr.errors import EstimationWarning, warn
+from ssdtr.errors import EstimationWarning, NeedsDataError, warn
+from ssdtr.evaluation.comparison import Comparison, Value, compare_regimes
+from ssdtr.evaluation.values import estimate_values
 from ssdtr.fitting.analysis import Analysis
-from ssdtr.fitting.regime_values import estimate_values
-from ssdtr.fitting.rule_terms import rule_columns
+from ssdtr.planning.plan import Plan
+from ssdtr.planning.selection import ChartSelection, select_charts
+from ssdtr.presentation.effect_plot import plot_effect
+from ssdtr.presentation.forest_plot import plot_coefficients
+from ssdtr.presentation.methods_text import methods_text
+from ssdtr.presentation.table_one import TableOne
+from ssdtr.record.record import Record, StageRecord, is_out_of_range, largest_total
+from ssdtr.record.storage import read_document, read_record, write_record
 from ssdtr.results.bootstrap import Bootstrap, run_bootstrap
-from ssdtr.results.diagnostics import Diagnostics
 from ssdtr.results.efficiency import Efficiency
-from ssdtr.results.inference import Inference, critical_value
-from ssdtr.results.planning import Plan
-from ssdtr.results.presentation import Presentation
-from ssdtr.results.record import Record, StageRecord, is_out_of_range, largest_total
-from ssdtr.results.selection import ChartSelection, select_charts
-from ssdtr.results.storage import read_document, read_record, write_record
-from ssdtr.results.tree import Tree, grow_tree
-from ssdtr.results.tree_storage import read_tree
-from ssdtr.results.value import Comparison, Value, compare_regimes
-from ssdtr.results.wording import LINEAR_FOR_BINARY
+from ssdtr.rules.description import Description
+from ssdtr.rules.terms import rule_columns
+from ssdtr.rules.tree.storage import read_tree
+from ssdtr.rules.tree.tree import Tree, grow_tree
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
 
 
@@ -56,12 +63,12 @@ class StageResults(Inference):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a statsmodels summary of this stage, with intervals at level 1 − `alpha`."""
-        from ssdtr.results.summary import summarise
+        from ssdtr.record.summary import summarise
 
         return summarise(self._record, [self._stage], alpha)
 
 
-class QLearningResults(Inference, Presentation):
+class QLearningResults(Inference):
     """A learned rule, from `QLearning.fit` or `load`. Coefficients are indexed by (stage, term).
 
     Attributes
@@ -87,7 +94,7 @@ class QLearningResults(Inference, Presentation):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a statsmodels summary, with intervals at level 1 − `alpha`."""
-        from ssdtr.results.summary import summarise
+        from ssdtr.record.summary import summarise
 
         return summarise(self._record, self._record.stages, alpha)
 
@@ -266,6 +273,105 @@ class QLearningResults(Inference, Presentation):
             is each patient's overall chance of review, for the next fit's ``label_probability=``.
         """
         return select_charts(self._record, self._live("select_charts()"), n, target, seed)
+
+    def _live(self, purpose: str) -> Analysis:
+        if self._analysis is None:
+            raise NeedsDataError(
+                f"{purpose} needs the patients' data, and a loaded fit holds none. Fit the model again where the data "
+                "are. A loaded fit gives summaries, tests, predictions and recommendations."
+            )
+        return self._analysis
+
+    def describe(self) -> Description:
+        """Give the rule in words, with the share of patients that gets each arm; `str()` gives the text.
+
+        The rule is a table of cases if it reads only categories, has thresholds if it reads one number,
+        and otherwise is a score.
+        """
+        return Description(self._record, self._analysis)
+
+    def table_one(self, stage: int = 1, columns: Sequence[str] | None = None) -> TableOne:
+        """Describe the patients who face a decision, by arm and by review, with standardised differences.
+
+        Parameters
+        ----------
+        stage : int
+            From 1.
+        columns : list of str, optional
+            Any columns of the data; by default those of the stage's Q formula and propensity.
+
+        Returns
+        -------
+        TableOne
+        """
+        return TableOne(self._live("table_one()").cohort, self._record.stage(stage).rule.number - 1, columns)
+
+    def methods_text(self, *results: Value | Comparison | Tree) -> str:
+        """Return a methods paragraph for this fit, followed by its references.
+
+        Parameters
+        ----------
+        *results : Value, Comparison or Tree
+            Those that the paper reports, so that the paragraph says how they were made. Without a value
+            or a comparison, it describes the default `compare()`.
+        """
+        return methods_text(self._record, results)
+
+    def plot_coefficients(
+        self, stage: int | None = None, *, alpha: float = 0.05, main_effects: bool = False, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the treatment effects beside those from the reviewed charts alone, and return the axes.
+
+        Parameters
+        ----------
+        stage : int, optional
+            From 1; by default all.
+        alpha : float
+            One minus the level of the intervals.
+        main_effects : bool
+            Whether the other coefficients follow, apart from the intercept.
+        ax : Axes, optional
+        """
+        stages = self._record.stages if stage is None else [self._record.stage(stage)]
+        return plot_coefficients(self._record, stages, alpha, main_effects, ax)
+
+    def plot_effect(
+        self,
+        covariate: str,
+        stage: int | None = None,
+        *,
+        at: dict[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot each arm's effect over the first arm along a covariate, with pointwise bands.
+
+        Parameters
+        ----------
+        covariate : str
+            A column that interacts with the stage's treatment.
+        stage : int
+            From 1; optional if there is only one.
+        at : dict, optional
+            Values for the other such columns; by default the labelled median or commonest label.
+        alpha : float
+            One minus the level of the bands.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        labeled = self._live("plot_effect()").cohort.labeled
+        return plot_effect(self._record, self._record.stage(stage).rule, labeled, covariate, at or {}, alpha, ax)
+
+    def plot_overlap(self, stage: int | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot the labelled patients' propensities by the arm that they got, and return the axes."""
+        return plot_overlap(self._live("plot_overlap()"), self._record.stage(stage).rule, ax)
+
+    def plot_calibration(self, outcome: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot one outcome, or all, against its held-out predictions, and return the axes."""
+        return plot_calibration(self._live("plot_calibration()"), outcome, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to `path` as versioned JSON, with no patient's row in it. `load` reads it."""

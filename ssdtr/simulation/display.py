@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssdtr.display.tables import TextSummary, facts_table, frame_table
 from ssdtr.errors import InputError, import_extra
-from ssdtr.results.tables import TextSummary, facts_table, frame_table
 from ssdtr.simulation.replication import BASELINE
 
 _NOTES = (

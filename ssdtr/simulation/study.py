@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssdtr.datasets import Truth
-from ssdtr.results.tables import TextSummary
+from ssdtr.display.tables import TextSummary
 from ssdtr.simulation import display
 from ssdtr.simulation.measures import Measure, measure
 from ssdtr.simulation.replication import BASELINE, FIGURES, FitResult, seeds_of

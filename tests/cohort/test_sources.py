@@ -16,7 +16,8 @@ import ssdtr
 from benchmarks.untidy_cohorts import DESIGNS
 from ssdtr.cohort import sources
 from ssdtr.cohort.cohort import Cohort
-from ssdtr.fitting import completion, folds
+from ssdtr.evaluation import folds
+from ssdtr.fitting import completion
 from tests import cohorts
 
 DATA = cohorts.two_stages(150, 900).assign(ward=lambda data: np.array(["east", "north", "west"])[data["site"] % 3])

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssdtr
-from ssdtr.results.storage import _checksum
+from ssdtr.record.storage import _checksum
 from tests.formula.formulas import DATA as COLUMNS
 
 DATA = COLUMNS.assign(a=np.resize([0, 1], len(COLUMNS)), y=np.sin(np.arange(len(COLUMNS))) + COLUMNS.x)

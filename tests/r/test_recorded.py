@@ -10,11 +10,12 @@ import numpy as np
 import pytest
 
 import ssdtr
-from ssdtr.equations import propensity, refit
+from ssdtr.equations import propensity
 from ssdtr.fitting import analysis
 from ssdtr.r.ssoprl import compare, ours
 from ssdtr.r.ssoprl.departures import DEPARTURES
 from ssdtr.r.ssoprl.reference import COMMIT
+from ssdtr.refit import equations as refit
 from tests.r.recordings import FOLDER, SETTINGS, cohort, model_of, replayed
 
 SAME, END_TO_END = "Semi-supervised, same imputations", "Semi-supervised, end to end"

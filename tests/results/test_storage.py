@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import ssdtr
-from ssdtr.results import storage
+from ssdtr.record import storage
 from tests.cohorts import three_stages
 
 HERE = Path(__file__).parent

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ssdtr.display.printable import Tabular
 from ssdtr.r.ssoprl.departures import DEPARTURES
 from ssdtr.r.ssoprl.reference import COMMIT, Outputs
-from ssdtr.results.printable import Tabular
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -75,7 +75,7 @@ class Crosscheck(Tabular):
 
     def summary(self) -> Summary:
         """Return a statsmodels summary. The numbers after a known difference point to its notes."""
-        from ssdtr.results.tables import TextSummary, facts_table, frame_table
+        from ssdtr.display.tables import TextSummary, facts_table, frame_table
 
         cited = [name for name in DEPARTURES if any(r.verdict == KNOWN and name in r.departures for r in self._rows)]
         verdicts = [

@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
-from ssdtr.equations.refit import products
 from ssdtr.r.ssoprl.imputations import INVERSE, Imputed
 from ssdtr.r.ssoprl.problem import FOLDS, Arrays, Problem, StageArrays
+from ssdtr.refit.equations import products
 
 DEPARTURES = {
     "treated only": "Stage 1's influence function has A2·H21 where H21 belongs.",

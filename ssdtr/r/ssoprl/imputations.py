@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssdtr.equations.refit import products
 from ssdtr.imputation.training import SURROGATE
 from ssdtr.r.ssoprl.problem import Problem
+from ssdtr.refit.equations import products
 
 # Y1, Y2, Y1², Y1·Y2 and one over the probability of the second treatment received, as rows.
 INVERSE = 4

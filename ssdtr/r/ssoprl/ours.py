@@ -11,17 +11,17 @@ import numpy as np
 
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.equations.covariance import PAPER
-from ssdtr.equations.refit_value import second_inverse
 from ssdtr.equations.value import Evaluation, with_bandwidths
 from ssdtr.errors import EstimationWarning
 from ssdtr.fitting.analysis import Analysis, Options
-from ssdtr.fitting.paper import Refit
 from ssdtr.imputation.crossfit import Target
 from ssdtr.r.ssoprl.departures import Numbers
 from ssdtr.r.ssoprl.imputations import INVERSE, Imputed
 from ssdtr.r.ssoprl.problem import FOLDS, Problem
+from ssdtr.refit.analysis import Refit
+from ssdtr.refit.value import second_inverse
 from ssdtr.results.fit import QLearningResults
-from ssdtr.results.record import make_record
+from ssdtr.results.recording import make_record
 
 
 @dataclass(frozen=True)

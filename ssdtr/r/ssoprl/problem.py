@@ -13,8 +13,8 @@ from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.designs import DesignSpec
 from ssdtr.cohort.patients import Patients
 from ssdtr.errors import InputError
-from ssdtr.fitting.paper import find_obstacle
 from ssdtr.imputation.training import SURROGATE, is_binary
+from ssdtr.refit.analysis import find_obstacle
 
 FOLDS = 5
 

@@ -1,1 +1,0 @@
-"""Checks on a cohort that need its rows: sizes, counts, and the notes and warnings that follow from them."""

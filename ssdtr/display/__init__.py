@@ -1,0 +1,1 @@
+"""How any result is shown: tables, prose, axes and Wald inference."""

@@ -1,0 +1,1 @@
+"""What regimes are worth: values, cross-validation and comparisons."""

@@ -1,0 +1,165 @@
+"""Judge each patient by rules that were learned without them.
+
+A cross-validated value is the in-sample value plus the mean change in the patients' scores when they are
+held out. Only that change needs the folds, so a very large unlabelled table is thinned for it.
+
+The imputer is not fitted again for each fold. A held-out outcome does move the imputations, but the
+training patients' corrections take out whatever the imputer adds, so on average none of it reaches the rule.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ssdtr.equations.sample import Sample
+from ssdtr.equations.value import Estimate, Evaluation, row_scores
+from ssdtr.errors import EstimationError
+from ssdtr.evaluation.folds import Folds
+from ssdtr.fitting.analysis import Analysis
+from ssdtr.parallel import progress
+from ssdtr.rules.given import GivenRegime
+
+
+class FoldError(EstimationError):
+    """The model can be fitted to all the patients, but not without some fold."""
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """What holding the patients out does to an in-sample estimate.
+
+    Attributes
+    ----------
+    moves : (folds, folds)
+        Entry (a, b) is how far the rule learned without fold a moves fold b's terms in the estimate, from
+        their mean over the rules.
+    scatter : (repeats, patients or clusters)
+        How far each held-out term lies from its mean over the repeats.
+    """
+
+    change: Estimate
+    moves: np.ndarray
+    scatter: np.ndarray
+
+
+class CrossValidation:
+    """The folds of one fit. `analysis` learns the rules, and `scorer`, whose sample is `sample`, judges them."""
+
+    def __init__(
+        self, analysis: Analysis, scorer: Analysis, sample: Sample, n_folds: int, folds: Folds | None = None
+    ) -> None:
+        self.analysis, self.scorer, cohort = analysis, scorer, analysis.cohort
+        self.folds = Folds.deal(cohort, sample, n_folds) if folds is None else folds.with_outcomes_of(cohort, sample)
+        self.sample = self.folds.thin(sample)
+        self.weight = self.folds.gather(self.sample, lambda block: block.weight) * self.folds.counts
+
+    def relearned(self, regime: GivenRegime, evaluation: Evaluation, total: float) -> HeldOut:
+        """Cross-validate a regime, given its in-sample evaluation and the whole cohort's total weight."""
+        by_fold = (self._scores(replace(evaluation, solution=own)) for own in self.solutions(regime))
+        return self._held_out(by_fold, self._scores(evaluation), total)
+
+    def best_of(self, evaluations: Sequence[Evaluation], best: int, total: float) -> HeldOut:
+        """Cross-validate picking the best of some given regimes, of which `best` is picked in sample."""
+        sign, scores = self.analysis.cohort.spec.sign, [self._scores(evaluation) for evaluation in evaluations]
+        terms = np.stack([(self.weight * own[0]).sum(axis=0) for own in scores])
+        picks = [np.argmax(sign * terms @ ~held_out) for held_out in self.folds.held_out]
+        return self._held_out((scores[pick] for pick in picks), scores[best], total)
+
+    def covariance_of_learning(self, results: Sequence[HeldOut]) -> np.ndarray:
+        """Return what the rules' changing from fold to fold adds to the covariance; 0 for a stable rule.
+
+        Each patient helps to choose the others' treatments, so the scores are correlated. That adds the sum
+        over pairs of how i moves j's score times how j moves i's. And the scores count as those of a single
+        split: averaging over repeats steadies them, but the user has one rule, not an average of rules.
+        """
+        moves, scatter = np.stack([own.moves for own in results]), np.stack([own.scatter for own in results])
+        between = np.einsum("kab,lba->kl", moves, moves) / self.folds.n_repeats**2
+        # Noise must not make a variance negative, for a value or for a difference.
+        spread = np.sqrt(np.maximum(np.diag(between), 0))
+        between = np.clip(between, -np.outer(spread, spread), np.outer(spread, spread))
+        return between + np.einsum("kri,lri->kl", scatter, scatter) / self.folds.n_repeats
+
+    def solutions(self, regime: GivenRegime) -> Iterator[Any]:
+        """Yield what is learned without each fold."""
+        learner = self.analysis if regime.relearn is None else self.scorer
+        sample = self.sample if learner is self.scorer else self.folds.thin(learner.sample)
+        for held_out in progress(self.folds.held_out, "Cross-validating"):
+            training = self.folds.training(sample, held_out)
+            try:
+                rules = regime.rules if regime.relearn is None else regime.relearn(learner, training)
+                yield learner.solve(training, learner.regime(rules), True)
+            except EstimationError as error:
+                raise FoldError(
+                    f"Cross-validation failed, as the model cannot be fitted without a fold. {error}"
+                ) from None
+
+    def _scores(self, evaluation: Evaluation) -> np.ndarray:
+        """Return the rows' scores, and then the labelled rows' slopes in each imputed 0/1 outcome."""
+        scores, labeled = self.folds.gather(self.sample, partial(row_scores, evaluation)), self.sample.only_labeled()
+        found = np.zeros((1 + len(labeled.imputed_binary), *scores.shape))
+        found[0], own = scores, slice(self.folds.cohort.labeled.size)
+        for slopes, stage in zip(found[1:], labeled.imputed_binary, strict=True):
+            raised = self.folds.gather(labeled, partial(_raised_scores, evaluation, stage))
+            slopes[: len(raised), own] = raised[:, own] - scores[: len(raised), own]
+        return found
+
+    def _held_out(self, by_fold: Iterable[np.ndarray], base: np.ndarray, total: float) -> HeldOut:
+        folds, change, terms = self.folds, -base, np.empty(self.folds.held_out.shape)
+        for held_out, own_terms, scores in zip(folds.held_out, terms, by_fold, strict=True):
+            change += scores * held_out / folds.n_repeats
+            # Each rule's own value is part of the target, so its scores are centred on their own mean.
+            centred = scores[0] - (self.weight * scores[0]).sum() / self.weight.sum()
+            own_terms[:] = (self.weight * centred).sum(axis=0) / total
+        shift = (self.weight * change[0]).sum() / total
+        change *= folds.counts / total
+        slopes = dict(zip(self.sample.imputed_binary, change[1:], strict=True))
+        through_change = _ChangeInfluence(change[0], slopes, shift / total, folds.cohort.labeled.size, folds.places)
+        return HeldOut(Estimate(shift, through_change), *_instability(terms, folds))
+
+
+def _raised_scores(evaluation: Evaluation, stage: int, block: Any) -> np.ndarray:
+    return row_scores(evaluation, block.with_reward_raised(stage, 1.0))
+
+
+@dataclass(frozen=True)
+class _ChangeInfluence:
+    """Each patient's influence on the mean change. An unlabelled patient who was not sampled has a change of 0.
+
+    The default covariance asks how the influence moves with a 0/1 outcome, which `slopes` holds by stage.
+    """
+
+    change: np.ndarray
+    slopes: dict[int, np.ndarray]
+    mean: float
+    n_labeled: int
+    places: np.ndarray
+
+    def __call__(self, block: Any, weight: np.ndarray) -> np.ndarray:
+        places, points = block.patients.places, len(block.weight)
+        if block.labeled:
+            change = self.change[:points, places]
+            for stage, amount in block.raised.items():
+                change = change + amount * self.slopes[stage][:points, places]
+        else:
+            sampled = np.arange(*np.searchsorted(self.places, [places.start, places.stop]))
+            change = np.zeros((points, block.size))
+            change[:, self.places[sampled] - places.start] = self.change[:points, self.n_labeled + sampled]
+        return (weight * (change - self.mean)).sum(axis=0)
+
+
+def _instability(terms: np.ndarray, folds: Folds) -> tuple[np.ndarray, np.ndarray]:
+    """Return `moves` and `scatter` from each patient's term under each fold's rule, which it overwrites."""
+    # A patient's pull on their own score is optimism, not covariance. Centring the rules that saw the
+    # patient apart from those that did not removes it.
+    for among in (folds.held_out, ~folds.held_out):
+        terms -= among * (terms.sum(axis=0, where=among) / among.sum(axis=0))
+    moves = (sparse.csr_array(folds.held_out) @ terms.T).T
+    np.fill_diagonal(moves, 0)
+    by_repeat = (terms * folds.held_out).reshape(folds.n_repeats, -1, terms.shape[1]).sum(axis=1)
+    return moves, np.stack([np.bincount(folds.groups, own) for own in by_repeat])

@@ -1,1 +1,0 @@
-"""Checks that every fit makes of itself, and the warnings that follow from them."""

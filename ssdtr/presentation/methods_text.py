@@ -1,0 +1,221 @@
+"""A methods paragraph that is made from what the fit did, with its references."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from ssdtr import __version__
+from ssdtr.display.wording import in_words
+from ssdtr.equations.value import DEFAULT_TRIM
+from ssdtr.errors import InputError
+from ssdtr.evaluation.comparison import DEFAULT_FOLDS, Comparison, Value
+from ssdtr.record.record import FitInfo, Record, StageRecord
+from ssdtr.record.wording import is_randomised, outcome_name
+from ssdtr.rules.tree.tree import Tree
+
+# A reference is listed if its key stands in the paragraph.
+_REFERENCES = {
+    "Angelopoulos et al., 2023": "Angelopoulos AN, Bates S, Fannjiang C, Jordan MI, Zrnic T (2023). "
+    "Prediction-powered inference. Science 382(6671), 669-674.",
+    "MacKinnon and White, 1985": "MacKinnon JG, White H (1985). Some heteroskedasticity-consistent covariance matrix "
+    "estimators with improved finite sample properties. Journal of Econometrics 29(3), 305-325.",
+    "Murphy, 2005": "Murphy SA (2005). A generalization error for Q-learning. Journal of Machine Learning Research 6, "
+    "1073-1097.",
+    "Robins, Rotnitzky and Zhao, 1994": "Robins JM, Rotnitzky A, Zhao LP (1994). Estimation of regression coefficients "
+    "when some regressors are not always observed. Journal of the American Statistical Association 89(427), 846-866.",
+    "Sonabend-W et al., 2021": "Sonabend-W A, Laha N, Ananthakrishnan AN, Cai T, Mukherjee R (2021). Semi-supervised "
+    "off policy reinforcement learning. arXiv:2012.04809.",
+    "Wallace and Moodie, 2015": "Wallace MP, Moodie EEM (2015). Doubly-robust dynamic treatment regimen estimation via "
+    "weighted least squares. Biometrics 71(3), 636-644.",
+    "Zhang et al., 2013": "Zhang B, Tsiatis AA, Laber EB, Davidian M (2013). Robust estimation of optimal dynamic "
+    "treatment regimes for sequential treatment decisions. Biometrika 100(3), 681-694.",
+    "Zhou, Athey and Wager, 2023": "Zhou Z, Athey S, Wager S (2023). Offline multi-action policy learning: "
+    "generalization and optimization. Operations Research 71(1), 148-183.",
+    "Zrnic and Candès, 2024": "Zrnic T, Candès EJ (2024). Cross-prediction-powered inference. Proceedings of the "
+    "National Academy of Sciences 121(15), e2322083121.",
+}
+_IMPUTERS = {
+    "auto": "penalised regression with a search for non-linear terms, blended with least squares",
+    "spline": "ridge regression on natural cubic splines",
+    "forest": "random forests",
+}
+_ESTIMATORS = {
+    "dr": "the doubly robust (augmented inverse probability weighted) estimator (Zhang et al., 2013)",
+    "ipw": "inverse probability weighting",
+    "plugin": "the mean of the first stage's fitted Q function",
+}
+REFERENCES_HEADING = "\n\nReferences\n"
+
+
+def methods_text(record: Record, results: Sequence[Any]) -> str:
+    for result in results:
+        if not isinstance(result, Value | Comparison | Tree):
+            raise InputError(f"methods_text takes results of value(), compare() and tree(), not {result!r}.")
+    facts = record.facts
+    sentences = [
+        *_rule(record),
+        *(sentence for stage in record.stages for sentence in _stage(stage, len(record.stages))),
+        *_blanks(facts),
+        *_review(facts),
+        *_surrogates(facts),
+        *_covariance(facts),
+        *_values([result for result in results if not isinstance(result, Tree)]),
+        *(_tree(result) for result in results if isinstance(result, Tree)),
+        *_assumptions(record),
+        f"The analysis used ssdtr {__version__}, with seed {facts.seed}.",
+    ]
+    paragraph = " ".join(" ".join(dict.fromkeys(sentences)).split())
+    return paragraph + REFERENCES_HEADING + "\n".join(full for key, full in _REFERENCES.items() if key in paragraph)
+
+
+def _rule(record: Record) -> Iterator[str]:
+    treatments = [stage.rule.decision.treatment for stage in record.stages]
+    kind = "a dynamic treatment regime" if len(treatments) > 1 else "an individualised treatment rule"
+    aim = "maximise" if record.facts.higher_is_better else "minimise"
+    how = "Q-learning with linear Q functions (Murphy, 2005)"
+    if record.facts.estimator == "dwols":
+        how = (
+            "dynamic weighted ordinary least squares (dWOLS; Wallace and Moodie, 2015), whose treatment effects are "
+            "consistent if their own model is right, and either the propensities or the main effects are"
+        )
+    yield f"We estimated {kind} for {in_words(treatments)}, to {aim} the {outcome_name(record)}, by {how}."
+
+
+def _stage(stage: StageRecord, n_stages: int) -> Iterator[str]:
+    decision = stage.rule.decision
+    start = f"At stage {stage.rule.number} the" if n_stages > 1 else "The"
+    assignment = f"{'logistic' if len(decision.arms) == 2 else 'multinomial logistic'} regression, {stage.assignment}"
+    assignment = "were known by design" if is_randomised(stage) else f"came from {assignment}"
+    yield (
+        f"{start} arms were {in_words(map(str, decision.arms))}, the Q function was {decision.q.formula.text}, and "
+        f"the probabilities of treatment {assignment}."
+    )
+    if decision.eligible:
+        otherwise = stage.follow_up.get("otherwise")
+        others = "kept their own outcomes" if otherwise is None else f"had an outcome of {otherwise:g} at that stage"
+        yield f"Only patients with {decision.eligible.text} faced that decision; the others {others}."
+    if open_if := [
+        f"{arm} if {node.text}" for arm, node in zip(decision.arms, decision.available, strict=False) if node
+    ]:
+        yield f"Some arms were available only under a condition: {'; '.join(open_if)}."
+    yield from _follow_up(stage.follow_up, f" at stage {stage.rule.number}" * (n_stages > 1))
+
+
+def _follow_up(given: dict[str, Any], where: str) -> Iterator[str]:
+    for argument, moment in (("reached", "before the decision"), ("completed", "before the outcome")):
+        if argument in given:
+            yield (
+                f"Loss to follow-up {moment}{where} was allowed for by augmented inverse probability weighting, with "
+                f"the logistic model {given[argument]}, which takes loss to be at random given the past."
+            )
+    if "horizon" in given:
+        how = "the Kaplan-Meier estimator" if given["censoring"] is None else f"a Cox model ({given['censoring']})"
+        yield (
+            f"Times{where} were restricted to {given['horizon']:g}, and replaced by pseudo-outcomes through augmented "
+            f"inverse probability of censoring weighting. Censoring was modelled within each arm by {how}, and taken "
+            f"to be independent of the event given the arm{' and those terms' * (given['censoring'] is not None)}."
+        )
+
+
+def _blanks(facts: FitInfo) -> Iterator[str]:
+    if facts.missing == "drop":
+        yield "Any patient with a missing covariate or treatment was left out."
+    elif facts.missing == "indicator":
+        yield (
+            "Missing covariates were filled with a typical value and, where possible, marked by indicators, which "
+            "assumes that a value that was not recorded did not influence the treatment."
+        )
+
+
+def _review(facts: FitInfo) -> Iterator[str]:
+    total, unreviewed = facts.n_labeled + facts.n_unlabeled, facts.n_unlabeled - facts.n_settled
+    if not facts.n_unlabeled:
+        yield f"The outcomes were known for all {total:,} patients, as far as they were followed."
+    else:
+        counts = [f"{facts.n_labeled:,} had all their outcomes reviewed"]
+        counts += [f"{facts.n_partly_reviewed:,} had some of them"] * bool(facts.n_partly_reviewed)
+        counts += [f"{facts.n_settled:,} had none that needed a review"] * bool(facts.n_settled)
+        yield f"Of {total:,} patients, {in_words(counts)}."
+        if facts.recorded:
+            yield f"No review was needed for {in_words(facts.recorded)}, which the records gave for everyone."
+    if facts.label_probability is None and unreviewed:
+        yield "We took the reviewed patients to be a simple random sample."
+    elif facts.label_probability_estimated and unreviewed:
+        yield (
+            f"The probability of review was estimated by logistic regression ({facts.label_probability}), "
+            "which assumes that outcomes are missing at random given those terms."
+        )
+    elif facts.label_probability is not None and not facts.label_probability_estimated:
+        yield f"Each patient's probability of review was given by the design ({facts.label_probability})."
+
+
+def _surrogates(facts: FitInfo) -> Iterator[str]:
+    if facts.imputer is None:
+        if facts.n_unlabeled > facts.n_settled:
+            weighted = ", weighted by the inverse of that probability" * (facts.label_probability is not None)
+            yield f"The models were fitted to the patients with all their outcomes alone{weighted}; none was imputed."
+        return
+    formulas = list(dict.fromkeys(facts.imputation.values()))
+    sources = f"the surrogates ({'; '.join(formulas)}) and " * bool(formulas) + "the models' covariates and treatments"
+    learner = _IMPUTERS.get(facts.imputer, f"scikit-learn's {facts.imputer}")
+    yield f"We predicted the outcomes from {sources} by {learner}, cross-fitted in {facts.folds} folds."
+    if facts.method == "refit":
+        yield (
+            "Following the semi-supervised estimator of Sonabend-W et al., 2021, the predictions were refitted to "
+            "remove their bias, and the Q functions were then projected on the patients without outcomes."
+        )
+    else:
+        yield (
+            "The predictions entered augmented inverse probability weighted estimating equations (Robins, Rotnitzky "
+            "and Zhao, 1994), as in prediction-powered inference with cross-fitting (Angelopoulos et al., 2023; Zrnic "
+            "and Candès, 2024): the known outcomes correct them, so that the estimates are consistent even if the "
+            "predictions are wrong. The aim is that of semi-supervised Q-learning (Sonabend-W et al., 2021), but the "
+            "estimator is not that paper's."
+        )
+
+
+def _covariance(facts: FitInfo) -> Iterator[str]:
+    detail = {
+        "HC3": ", with small-sample corrections of the jackknife, or HC3, type (MacKinnon and White, 1985)",
+        "paper": ", taking the patients without outcomes to be infinitely many" * (facts.imputer is not None),
+    }
+    yield f"Standard errors came from the sandwich estimator{detail.get(facts.cov_type, '')}."
+    if facts.cluster is not None:
+        yield (
+            f"They allowed for clustering by {facts.cluster}, and intervals used a t distribution with {facts.df} "
+            "degrees of freedom."
+        )
+
+
+def _values(results: Sequence[Value | Comparison]) -> Iterator[str]:
+    used = [(own._estimator, own._trim, own._cv) for own in results]
+    for estimator, trim, cv in used or [("dr", DEFAULT_TRIM, DEFAULT_FOLDS)]:
+        trimmed = f", with probabilities of treatment below {trim:g} raised to that"
+        trimmed *= bool(trim) and estimator != "plugin"
+        yield f"The value of a regime was estimated by {_ESTIMATORS[estimator]}{trimmed}."
+        if cv is None:
+            yield "A learned rule was judged on the patients from whom it was learned, which is optimistic."
+        else:
+            yield f"A learned rule was judged by {cv}-fold cross-validation, being learned again for each fold."
+    for own in results:
+        if (repeats := own._values.n_repeats) > 1:
+            yield f"The cross-validation was repeated {repeats} times."
+        if own._values.best_fixed is not None:
+            yield "The best fixed regime was likewise chosen again for each fold."
+
+
+def _tree(tree: Tree) -> str:
+    depth = f" of depth at most {tree._origin.grower.depth}" if tree._origin else ""
+    return (
+        f"A simpler rule was found by searching the decision trees{depth} for the highest sum of doubly robust scores "
+        f"(Zhou, Athey and Wager, 2023){', from the last stage back' * (tree.n_stages > 1)}."
+    )
+
+
+def _assumptions(record: Record) -> Iterator[str]:
+    if not all(map(is_randomised, record.stages)):
+        yield (
+            "A causal reading assumes that there is no unmeasured confounding, and that every patient could have "
+            "received each arm."
+        )

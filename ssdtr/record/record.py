@@ -1,0 +1,146 @@
+"""All that a fit knows without its patients. This is what is saved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ssdtr.errors import InputError
+from ssdtr.readers.table import Kind
+from ssdtr.rules.linear import StageRule
+
+T = TypeVar("T")
+
+FLOW = ("entered", "faced", "skipped", "lost", "reviewed")
+
+
+@dataclass(frozen=True)
+class FitInfo:
+    """How the fit was made. `n_clusters` counts those with a labelled patient.
+
+    Attributes
+    ----------
+    estimator : {"qlearning", "dwols"}
+    n_partly_reviewed, n_settled : int
+        The unlabelled patients who have some of their outcomes, and who have nothing to review.
+    warnings : list of str
+        What the fit itself warned of. The warnings about the data are among the `notes`.
+    agreement_pvalue : float, optional
+        Of the test that the default and the supervised fit aim at the same coefficients.
+    recorded : list of str
+        The outcomes that are known for everyone.
+    """
+
+    method: str
+    imputer: str | None
+    folds: int | None
+    cov_type: str
+    seed: int
+    n_labeled: int
+    n_unlabeled: int
+    n_clusters: int | None
+    cluster: str | None
+    imputation: dict[str, str]
+    label_probability: str | None
+    label_probability_estimated: bool
+    higher_is_better: bool
+    notes: list[str]
+    estimator: str = "qlearning"
+    missing: str = "raise"
+    n_partly_reviewed: int = 0
+    n_settled: int = 0
+    warnings: list[str] = field(default_factory=list)
+    agreement_pvalue: float | None = None
+    recorded: list[str] = field(default_factory=list)
+
+    @property
+    def df(self) -> int | None:
+        """The degrees of freedom of tests; None for the normal distribution."""
+        return None if self.n_clusters is None else self.n_clusters - 1
+
+
+@dataclass(frozen=True)
+class StageRecord:
+    """A stage's rule, and what the summary and the plots say of it.
+
+    Attributes
+    ----------
+    uncertain : float
+        The share of labelled patients whose advantage's 95% interval holds 0.
+    binary_outcome : bool
+        Whether the stage's own outcome is 0 or 1.
+    out_of_range : float
+        The share of labelled patients with a Q value that 0/1 outcomes cannot have.
+    units : list of float
+        For each coefficient, a round step of its covariates. Empty if the fit was saved without them.
+    flow : dict
+        How many patients `entered` the stage, `faced` its decision, `skipped` it, were `lost` and were `reviewed`.
+    follow_up : dict
+        Those of the stage's `reached`, `completed`, `otherwise`, `horizon`, `measure` and `censoring` that apply.
+    untestable : list of str
+        The treatment effects that the later stages leave no way to show. They get no p value.
+    """
+
+    rule: StageRule
+    assignment: str
+    n_eligible: int
+    uncertain: float
+    supervised_params: np.ndarray
+    supervised_bse: np.ndarray
+    binary_outcome: bool = False
+    out_of_range: float = 0.0
+    units: list[float] = field(default_factory=list)
+    flow: dict[str, int] = field(default_factory=dict)
+    follow_up: dict[str, Any] = field(default_factory=dict)
+    untestable: list[str] = field(default_factory=list)
+
+    @property
+    def testable(self) -> np.ndarray:
+        """1 for each coefficient that has a test, and NaN for the others."""
+        return np.where(np.isin(self.rule.decision.q.names, self.untestable), np.nan, 1.0)
+
+
+@dataclass(frozen=True)
+class Record:
+    facts: FitInfo
+    stages: tuple[StageRecord, ...]
+    kinds: dict[str, Kind]
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        names = [stage.rule.decision.q.names for stage in self.stages]
+        terms = {name: code for code, name in enumerate(dict.fromkeys(name for own in names for name in own))}
+        codes = [[at for at, own in enumerate(names) for _ in own], [terms[name] for own in names for name in own]]
+        levels = [list(range(1, len(names) + 1)), list(terms)]
+        return pd.MultiIndex(levels, codes, names=["stage", "term"], verify_integrity=False)
+
+    def stage(self, number: Any) -> StageRecord:
+        return pick_stage(self.stages, number)
+
+
+def pick_stage(stages: Sequence[T], number: Any) -> T:
+    """Return a stage by its number, from 1. With one stage the number may be None."""
+    if number is None and len(stages) == 1:
+        number = 1
+    if isinstance(number, bool) or not isinstance(number, int | np.integer) or not 1 <= number <= len(stages):
+        raise InputError(f"stage must be a number from 1 to {len(stages)}, not {number!r}.")
+    return stages[number - 1]
+
+
+def largest_total(stages: Sequence[StageRecord]) -> int | None:
+    """Return the most that these stages' outcomes can add up to, if they are all 0 or 1."""
+    with_outcome = [stage for stage in stages if stage.rule.decision.q.formula.left]
+    if not all(stage.binary_outcome for stage in with_outcome):
+        return None
+    # Survival over several stages counts once.
+    return len({0 if "horizon" in stage.follow_up else stage.rule.number for stage in with_outcome})
+
+
+def is_out_of_range(q: np.ndarray, largest: int) -> np.ndarray:
+    """Find the patients, in the rows of `q`, for whom some arm's Q value is past 0 or the largest total."""
+    return np.asarray(((q < -1e-9) | (q > largest + 1e-9)).any(axis=1))

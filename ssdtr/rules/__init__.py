@@ -1,0 +1,1 @@
+"""Treatment rules: how each kind is learned, described, applied and saved."""

@@ -1,0 +1,225 @@
+"""The learned rule in words."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ssdtr.display.inference import critical_value
+from ssdtr.display.wording import (
+    Heading,
+    Prose,
+    Sum,
+    arm_name,
+    availability_words,
+    decimals_for,
+    in_words,
+    percent,
+    stage_heading,
+    with_interval,
+)
+from ssdtr.fitting.analysis import Analysis
+from ssdtr.formula.columns import Columns, take
+from ssdtr.parallel import one_blas_thread
+from ssdtr.record.record import Record, StageRecord
+from ssdtr.record.wording import outcome_name
+from ssdtr.rules import cases as rule_cases
+from ssdtr.rules.allocation import Allocation, allocate, allocation_words, chosen_arms
+from ssdtr.rules.cases import Case, Variable
+from ssdtr.rules.linear import StageRule
+from ssdtr.rules.terms import rule_columns, score_terms
+
+if TYPE_CHECKING:
+    from ssdtr.display.tables import TextTable
+
+_DIGITS_WITHOUT_DATA = 5
+
+
+@dataclass(frozen=True)
+class _Described:
+    """A stage's rule as `cases`, or failing that as a score, whose weights need this many `digits`."""
+
+    stage: StageRecord
+    variables: list[Variable]
+    cases: list[Case] | None
+    digits: int
+    allocation: Allocation | None
+
+
+class Description(Prose):
+    """The learned rule in words and in the user's labels; `str()` gives the text.
+
+    A loaded fit has no patients, and so no shares.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For the stages whose rule is a list of cases: the `stage`, who the `patients` are, their
+        `treatment`, and their `share` of those who face the decision.
+    scores : dict of DataFrame
+        For the other stages, by number: the weight of each term in each arm's score. The highest score wins.
+    shares : DataFrame
+        By stage and arm, the share of patients to whom it is `recommended`, and to whom it was `given`.
+    changed : Series
+        By stage, the share of patients whose recommendation differs from the care given.
+    """
+
+    def __init__(self, record: Record, analysis: Analysis | None) -> None:
+        with one_blas_thread():
+            self._record, self._stages = record, [_describe(record, stage, analysis) for stage in record.stages]
+        cases, shares, changed, self.scores = [], [], {}, {}
+        for own in self._stages:
+            rule, allocation = own.stage.rule, own.allocation
+            number, arms = rule.number, rule.decision.arms
+            for at, case in enumerate(own.cases or ()):
+                cases.append((number, case.words(), arms[case.arm], allocation.groups[at] if allocation else np.nan))
+            if own.cases is None:
+                terms = score_terms(rule.decision, rule.sign * rule.params)
+                weights = {name or "constant": [0.0, *weights] for name, weights in terms.items()}
+                self.scores[number] = pd.DataFrame.from_dict(weights, "index", columns=list(arms))
+            if allocation:
+                shares += [(number, *row) for row in zip(arms, allocation.recommended, allocation.given, strict=True)]
+                changed[number] = allocation.changed
+        table = pd.DataFrame(cases, columns=["stage", "patients", "treatment", "share"], dtype=object)
+        self.table = table.astype({"stage": int, "share": float})
+        self.shares = pd.DataFrame(shares, columns=["stage", "arm", "recommended", "given"]).set_index(["stage", "arm"])
+        self.changed = pd.Series(changed, dtype=float, name="changed").rename_axis("stage")
+
+    def _parts(self) -> list[str | TextTable]:
+        return [part for own in self._stages for part in self._stage_parts(own)]
+
+    def _stage_parts(self, own: _Described) -> list[str | TextTable]:
+        rule, notes = own.stage.rule, []
+        parts: list[str | TextTable] = [Heading(stage_heading(rule.decision, rule.number, len(self._stages)))]
+        parts += self._score_parts(own) if own.cases is None else self._case_parts(own, own.cases)
+        if rule.decision.available:
+            among = " Choose among those that are open to them." * (own.cases is None)
+            parts.append(availability_words(rule.decision) + among)
+        parts += self._on_blanks(own)
+        if own.allocation:
+            notes.append(allocation_words(rule.decision, own.allocation))
+        if own.stage.uncertain and own.variables:
+            notes.append(
+                f"For {percent(own.stage.uncertain)} of the reviewed patients, the best arm is not clearly better than "
+                "the next (the 95% interval holds 0)."
+            )
+        return [*parts, " ".join(notes)] if notes else parts
+
+    def _on_blanks(self, own: _Described) -> list[str]:
+        """Say what stands in for a blank, unless the cases list it."""
+        fills, marked = own.stage.rule.decision.fills.values, own.stage.rule.decision.fills.indicators.values()
+        filled = [v.name for v in own.variables if v.name in marked and (own.cases is None or not v.has_blanks)]
+        values = [
+            f"{name} as {f'{value:.6g}' if isinstance(value := fills[name], float) else value}" for name in filled
+        ]
+        return [f"If blank, take {in_words(values)}."] if values else []
+
+    def _gain(self, number: int) -> str:
+        return (
+            f"{'rise' if self._record.facts.higher_is_better else 'fall'} in the {outcome_name(self._record, number)}"
+        )
+
+    def _case_parts(self, own: _Described, cases: list[Case]) -> list[str | TextTable]:
+        from ssdtr.display.tables import TextTable
+
+        rule, parts = own.stage.rule, []
+        number = next((variable for variable in own.variables if variable.levels is None), None)
+        columns = {"Give": [arm_name(rule.decision, case.arm) for case in cases]}
+        if own.allocation:
+            columns["Patients"] = [percent(share) for share in own.allocation.groups]
+        gain = f"the {self._gain(rule.number)} over the next best arm"
+        if number is None:
+            columns["Advantage (95% interval)"] = advantages = self._advantages(own, cases)
+        if not own.variables:
+            return [f"Give {columns['Give'][0]} to everyone. Its advantage, {gain}, is {advantages[0]}."]
+        if len({case.arm for case in cases}) == 1:
+            parts.append(
+                f"Give {columns['Give'][0]} to everyone, whatever their {in_words(v.name for v in own.variables)}."
+            )
+        if number is None:
+            footnote = [f"The advantage is {gain}."]
+        elif own.allocation and number.grid is not None:
+            footnote = [f"In the data, {number.name} runs from {number.grid[0]:.4g} to {number.grid[-1]:.4g}."]
+        else:
+            footnote = []
+        if parts and number is not None:
+            return [" ".join(parts + footnote)]
+        names, cells = [case.words() for case in cases], list(zip(*columns.values(), strict=True))
+        return [*parts, TextTable("", names, cells, list(columns)), *footnote]
+
+    def _advantages(self, own: _Described, cases: list[Case]) -> list[str]:
+        rows = [{v.name: v.column(case.levels[v.name], 1) for v in own.variables} for case in cases]
+        choices = [own.stage.rule.choose(own.stage.rule.decision.fills(row), 1) for row in rows]
+        pairs = [(choice.advantage.item(), choice.se.item()) for choice in choices]
+        critical, decimals = critical_value(0.05, self._record.facts.df), decimals_for(np.nan_to_num(pairs)[:, 1].max())
+        return [
+            with_interval((gain, gain - critical * se, gain + critical * se), decimals) if se >= 0 else "no other arm"
+            for gain, se in pairs
+        ]
+
+    def _score_parts(self, own: _Described) -> list[str | TextTable]:
+        decision, number = own.stage.rule.decision, own.stage.rule.number
+        scores, (first, *later) = self.scores[number], (arm_name(decision, at) for at in range(len(decision.arms)))
+        sums = [_sum_text(scores.iloc[:, at + 1], own.digits) for at in range(len(later))]
+        if len(later) == 1:
+            lines = [f"Give {later[0]} if this score is above 0, and otherwise {first}.", Sum(f"Score = {sums[0]}")]
+            meaning = f"The score is the {self._gain(number)} to expect from {later[0]} in place of {first}."
+        else:
+            lines = [f"Give the arm with the highest score; that of {first} is 0."]
+            lines += [Sum(f"Score of {name}: {text}") for name, text in zip(later, sums, strict=True)]
+            meaning = f"A score is the {self._gain(number)} to expect from that arm in place of {first}."
+        if any(name.startswith("[") or " × [" in name for name in scores.index):
+            meaning += " A condition in square brackets counts 1 if it holds, and otherwise 0."
+        if any(
+            decision.q.factors[node].width > 1 for at in decision.effects for node, _ in decision.q.columns[at].parts
+        ):
+            meaning += " Curves cannot be worked out by hand: use recommend, or a tree."
+        return [*lines, meaning]
+
+
+def _sum_text(weights: pd.Series, digits: int) -> str:
+    text = ""
+    for at, (name, weight) in enumerate(weights.items()):
+        if weight:
+            size = np.format_float_positional(abs(weight), digits, fractional=False, trim="-")
+            text += f" {'+' if weight > 0 else '−'} {size}" + (f" × {name}" if at else "")
+    return "−" + text[3:] if text.startswith(" −") else text[3:] or "0"
+
+
+def _describe(record: Record, stage: StageRecord, analysis: Analysis | None) -> _Described:
+    rule, at = stage.rule, stage.rule.number - 1
+    names = rule_columns(rule.decision)
+    if analysis is None:
+        variables = rule_cases.variables_in_formula(rule.decision, record.kinds, names)
+    else:
+        variables = rule_cases.variables_in_data(analysis.cohort, at, names)
+    cases = rule_cases.find_cases(variables, partial(_arms, rule))
+    if analysis is None:
+        return _Described(stage, variables, cases, _DIGITS_WITHOUT_DATA, None)
+    grouping = partial(rule_cases.case_numbers, cases, rule.decision) if cases else None
+    learned = partial(chosen_arms, analysis.solution, at)
+    allocation = allocate(analysis.sample, at, len(rule.decision.arms), learned, grouping, len(cases or [0]))
+    return _Described(stage, variables, cases, _digits_needed(rule, analysis), allocation)
+
+
+def _arms(rule: StageRule, columns: Columns, size: int) -> np.ndarray:
+    columns = rule.decision.fills(columns)
+    available = rule.decision.availability(columns, size)[:, 0]
+    with np.errstate(all="ignore"):
+        defined = np.isfinite(rule.by_arm(columns, size, rule.decision.effects)).all(axis=(0, 1))
+        return np.where(defined & (available.sum(axis=0) > 0), rule.choose(columns, size).best, -1)
+
+
+def _digits_needed(rule: StageRule, analysis: Analysis) -> int:
+    """Three digits, and more where large terms cancel, as a calendar year's does against the constant."""
+    labeled, effects = analysis.cohort.labeled, rule.decision.effects
+    facing = labeled.facing(rule.number - 1)
+    x = rule.by_arm(take(labeled.columns, facing), int(facing.sum()), effects)
+    terms = rule.params[effects, None] * (x - x[0])
+    cancelling = np.nansum(np.abs(terms)) / max(np.nansum(np.abs(terms.sum(axis=1))), 1e-300)
+    return 3 + min(round(math.log10(max(cancelling, 1))), 9)

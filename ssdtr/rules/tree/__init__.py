@@ -1,0 +1,1 @@
+"""Simple rules: a tree of one or two questions for each stage."""

@@ -1,0 +1,235 @@
+"""Grow a tree for each stage, from the last back, on the arms' doubly robust scores."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ssdtr.cohort.cohort import Cohort
+from ssdtr.equations.arrays import pick
+from ssdtr.equations.policy import Rule
+from ssdtr.equations.sample import Sample
+from ssdtr.equations.value import Evaluation, arm_scores
+from ssdtr.errors import DataWarning, InputError, LimitError, is_real, listing, warn
+from ssdtr.fitting.analysis import Analysis
+from ssdtr.fitting.completion import UnlabeledRows
+from ssdtr.fitting.further_columns import column_names, is_in_blocks, kind_of, read_from_table
+from ssdtr.formula.columns import Column, as_coded, is_blank
+from ssdtr.planning.precision import default_evaluation
+from ssdtr.readers.table import Kind
+from ssdtr.rules.allocation import among_facing
+from ssdtr.rules.terms import rule_columns
+from ssdtr.rules.tree.nodes import (
+    Branch,
+    Feature,
+    columns_of,
+    in_columns,
+    leaf_arms,
+    leaf_numbers,
+    learn_features,
+)
+from ssdtr.rules.tree.search import Bins, best_tree, tabulate
+
+MOST_FEATURES = 50
+# Cross-validation grows a hundred trees, and finer cuts than these hardly move their value.
+_BINS_IN_A_FOLD = 64
+
+
+def _block_columns(block: Any, names: Iterable[str], extra: Mapping[str, Kind]) -> dict[str, Column]:
+    found = {}
+    for name in names:
+        if name in extra and ("column", name, extra[name]) not in block.built:
+            block.built["column", name, extra[name]] = read_from_table(block.patients, {name: extra[name]})[name]
+        found[name] = block.built["column", name, extra[name]] if name in extra else block.columns[name]
+    return found
+
+
+def first_available(wanted: np.ndarray, available: np.ndarray, fallback: Sequence[int]) -> np.ndarray:
+    """Give those who cannot have the arm that is wanted the first of `fallback` that they can have."""
+    substitute = np.array(fallback)[available[list(fallback)].argmax(axis=0)]
+    return np.where(pick(available, wanted), wanted, substitute)
+
+
+@dataclass(frozen=True)
+class TreeRule:
+    """A stage's tree, as a rule on blocks.
+
+    Attributes
+    ----------
+    fallback : tuple of int
+        All arms, in the order in which they stand in for one that is not available.
+    extra : mapping
+        The kinds of the columns that must be read from the patients' table.
+    """
+
+    stage: int
+    root: Branch | int
+    fallback: tuple[int, ...]
+    extra: Mapping[str, Kind]
+
+    def __call__(self, block: Any) -> np.ndarray:
+        arms = np.atleast_2d(leaf_arms(self.root, _block_columns(block, columns_of(self.root), self.extra)))
+        available = block.available(self.stage)
+        return arms if available is None else first_available(arms, available, self.fallback)
+
+    def leaf(self, block: Any) -> np.ndarray:
+        return leaf_numbers(self.root, _block_columns(block, columns_of(self.root), self.extra))
+
+
+@dataclass(frozen=True)
+class TreeGrower:
+    """How the trees are grown. `labeled` holds, by stage, the labelled patients' features."""
+
+    depth: int
+    min_share: float
+    labeled: Sequence[Mapping[str, Column]]
+    extra: Mapping[str, Kind]
+
+    @classmethod
+    def plan(cls, cohort: Cohort, depth: Any, features: Any, min_share: Any) -> TreeGrower:
+        if isinstance(depth, bool) or depth not in (1, 2):
+            raise InputError(f"depth must be 1 or 2, not {depth!r}.")
+        if not is_real(min_share) or not 0 <= min_share <= 0.5:
+            raise InputError(f"min_share is a leaf's least share of the patients: from 0 to 0.5, not {min_share!r}.")
+        names = _features_by_stage(cohort, features)
+        extra = {
+            name: kind_of(cohort, name, is_category)
+            for own in names
+            for name, is_category in own.items()
+            if not is_in_blocks(cohort, name)
+        }
+        columns = {**cohort.labeled.columns, **read_from_table(cohort.labeled, extra)}
+        labeled = [{name: as_coded(columns[name]) if own[name] else columns[name] for name in own} for own in names]
+        return cls(int(depth), min_share, labeled, extra)
+
+    def sample_of(self, analysis: Analysis) -> Sample:
+        """Have a streamed table bring along the features that the model does not read."""
+        sample = analysis.sample
+        if isinstance(sample.unlabeled, UnlabeledRows):
+            return replace(sample, unlabeled=replace(sample.unlabeled, extra=list(self.extra)))
+        return sample
+
+    def in_a_fold(self, analysis: Analysis, sample: Sample) -> list[TreeRule]:
+        return self.grow(analysis, sample, _BINS_IN_A_FOLD)
+
+    def grow(self, analysis: Analysis, sample: Sample, finest: int | None = None) -> list[TreeRule]:
+        """Each stage's scores have the later stages follow their trees."""
+        grown: list[TreeRule] = []
+        for stage in reversed(range(len(self.labeled))):
+            rules: list[Rule | None] = [*[None] * (stage + 1), *grown]
+            solution = analysis.solve(sample, analysis.regime(rules), True)
+            evaluation = default_evaluation(analysis, solution)
+            features = learn_features(self._training_values(analysis.cohort, sample, stage), finest)
+            bins = [feature.bins for feature in features] or [Bins(1, True)]
+            rule = TreeRule(stage, 0, _fallback(analysis.cohort, evaluation, sample, stage), self.extra)
+            tables = sample.total(partial(_tables, evaluation, rule, features, bins, self.depth))
+            least = max(self.min_share * tables[0][0].sum(), 0.5) - 1e-9
+            grown.insert(0, replace(rule, root=in_columns(best_tree(bins, tables, self.depth, least), features)))
+        return grown
+
+    def _training_values(self, cohort: Cohort, sample: Sample, stage: int) -> dict[str, Column]:
+        counted = np.concatenate(sample.labeled_total(partial(_counted_places, stage)))
+        found = {name: values[counted] for name, values in self.labeled[stage].items()}
+        # A blank outcome is one that was not reviewed, and no answer that a tree could act on.
+        return {name: own[~is_blank(own)] if name in cohort.spec.outcomes else own for name, own in found.items()}
+
+
+def _counted_places(stage: int, block: Any) -> list[np.ndarray]:
+    return [block.patients.start + np.flatnonzero(among_facing(block.presence, block, stage).sum(axis=0) > 0)]
+
+
+def _fallback(cohort: Cohort, evaluation: Evaluation, sample: Sample, stage: int) -> tuple[int, ...]:
+    """Rank the arms by how much better than the other open arms they do, among those who can have them."""
+    decision = cohort.designs.stages[stage].decision
+    if not decision.available:
+        return tuple(range(len(decision.arms)))
+    gains, counts = sample.total(partial(_gains_where_open, evaluation, stage))
+    return tuple(np.argsort(-cohort.spec.sign * gains / np.maximum(counts, 1), kind="stable").tolist())
+
+
+def _gains_where_open(evaluation: Evaluation, stage: int, block: Any) -> np.ndarray:
+    scores, available = np.broadcast_arrays(arm_scores(evaluation, block, stage), block.available(stage))
+    gains = scores - scores.mean(axis=0, where=available)
+    return (among_facing(block.weight, block, stage) * np.stack([gains * available, available])).sum(axis=(2, 3))
+
+
+def _tables(
+    evaluation: Evaluation, rule: TreeRule, features: Sequence[Feature], bins: Sequence[Bins], depth: int, block: Any
+) -> tuple[np.ndarray, ...]:
+    stage, columns = rule.stage, _block_columns(block, [feature.column for feature in features], rule.extra)
+    codes = [feature.codes(columns[feature.column]) for feature in features] or [np.zeros(block.size, dtype=int)]
+    scores = evaluation.solution.regime.sign * block.weight * arm_scores(evaluation, block, stage)
+    if (available := block.available(stage)) is not None:
+        given = (first_available(np.array(arm), available, rule.fallback) for arm in range(len(scores)))
+        scores = np.stack([pick(scores, arms) for arms in given])
+    # The information lies in the labelled patients, so only they count towards a leaf's size.
+    counts = among_facing(block.presence, block, stage) * block.labeled
+    if all(own.ndim == 1 for own in codes):
+        return tabulate(bins, codes, scores.sum(axis=1), counts.sum(axis=0), depth)
+    codes = [np.broadcast_to(own, counts.shape).ravel() for own in codes]
+    return tabulate(bins, codes, scores.reshape(len(scores), -1), counts.ravel(), depth)
+
+
+def check_known(cohort: Cohort, stage: int, names: Iterable[str]) -> None:
+    """Refuse the columns that a stage's tree cannot read."""
+    spec, place = cohort.spec, f"Stage {stage + 1}: the tree"
+    for name in column_names(cohort, names, place):
+        if what := spec.not_yet_known(stage).get(name):
+            raise InputError(f"{place} reads {name!r}, {what}, which is not yet known.")
+        if left := _modelled_as(cohort, name):
+            raise InputError(
+                f"{place} reads {name!r}, which is modelled as {left}. Compute what it needs in the table."
+            )
+
+
+def _modelled_as(cohort: Cohort, name: str) -> str | None:
+    """Return the left side of which a column is part, unless that is just the column."""
+    left = next((stage.q.left for stage in cohort.spec.stages if name in stage.outcome_columns), None)
+    return left.text if left and left.kind != "column" else None
+
+
+def _known_at(cohort: Cohort, stage: int) -> set[str]:
+    """Return the columns that the model shows to be known when a stage's treatment is chosen."""
+    stages = cohort.spec.stages[: stage + 1]
+    read = {name for own in stages for name in (*own.q.columns, *own.history, own.outcome) if name}
+    return read - set(cohort.spec.not_yet_known(stage))
+
+
+def _features_by_stage(cohort: Cohort, features: Any) -> list[dict[str, bool]]:
+    """Return each stage's features, with whether each is a category."""
+    spec, names = cohort.spec, []
+    for decision in (stage.decision for stage in cohort.designs.stages):
+        modelled = [name for name in decision.q.formula.columns if name not in (decision.treatment, *spec.indicators)]
+        default = rule_columns(decision) if decision.tailoring else [*modelled, *decision.availability_columns]
+        names.append(column_names(cohort, default, "features"))
+    if isinstance(features, Mapping):
+        for key, own in features.items():
+            if key not in range(1, len(names) + 1):
+                raise InputError(f"features has the key {key!r}. Use the stages 1 to {len(names)}.")
+            names[key - 1] = column_names(cohort, own, "features")
+    elif features is not None and len(names) == 1:
+        names = [column_names(cohort, features, "features")]
+    elif features is not None:
+        given, known = column_names(cohort, features, "features"), [_known_at(cohort, at) for at in range(len(names))]
+        check_known(cohort, len(names) - 1, given)
+        if undated := [name for name in given if name not in known[-1]]:
+            raise InputError(
+                f"No stage reads {listing(undated)}, so it is not clear from which decision on that is known. "
+                "Give the features by stage, as in features={1: ['age'], 2: ['age', 'response']}."
+            )
+        names = [{name: given[name] for name in given if name in own} for own in known]
+    for at, own in enumerate(names):
+        check_known(cohort, at, own)
+        if len(own) > MOST_FEATURES:
+            raise LimitError(f"Stage {at + 1}: the tree has {len(own)} features; the limit is {MOST_FEATURES}.")
+    if later := [name for name in names[0] if name in spec.surrogates and name not in _known_at(cohort, 0)]:
+        warn(
+            f"The first tree may split on the surrogates {listing(later)}. If they are measured after the treatment, "
+            "its rule cannot be followed and its value is wrong.",
+            DataWarning,
+        )
+    return names

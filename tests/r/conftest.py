@@ -4,7 +4,9 @@ import importlib.util
 import os
 import shutil
 import subprocess
+import sys
 from functools import cache
+from pathlib import Path
 
 import pytest
 
@@ -29,3 +31,17 @@ def pytest_runtest_setup(item):
         if os.environ.get("SSDTR_REQUIRE_R") == "1":
             pytest.fail(f"SSDTR_REQUIRE_R=1, but this is missing: {missing}", pytrace=False)
         pytest.skip(f"needs {missing}")
+
+
+@pytest.fixture(scope="session")
+def library(tmp_path_factory):
+    """A library in which the R package is installed."""
+    folder, package = tmp_path_factory.mktemp("library"), Path(__file__).parents[2] / "r_compat" / "ssdtr"
+    done = subprocess.run(["R", "CMD", "INSTALL", "--no-byte-compile", "-l", folder, package], capture_output=True)
+    assert done.returncode == 0, done.stderr
+    return folder
+
+
+@pytest.fixture(scope="session")
+def r_environment(library):
+    return {**os.environ, "R_LIBS": str(library), "RETICULATE_PYTHON": sys.executable, "LC_ALL": "C.UTF-8"}

@@ -35,14 +35,6 @@ def run(*command, library, python=sys.executable, **variables):
 
 
 @pytest.fixture(scope="module")
-def library(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("library")
-    done = run("R", "CMD", "INSTALL", "--no-byte-compile", "-l", folder, PACKAGE, library=folder)
-    assert done.returncode == 0, done.stderr
-    return folder
-
-
-@pytest.fixture(scope="module")
 def table():
     data = ssdtr.datasets.load_ibd()
     data["age group"] = (data["age"] // 10).astype("Int64").mask(data.index == 4)

@@ -13,8 +13,9 @@ from scipy import special
 
 from ssdtr.equations.arrays import total
 from ssdtr.equations.covariance import HC0, score_covariance
-from ssdtr.equations.qlearning import Solution
 from ssdtr.equations.sample import Block
+from ssdtr.equations.solver import Solution
+from ssdtr.equations.steps import decisions
 from ssdtr.fitting.analysis import Analysis
 
 LEVEL = 0.01
@@ -29,8 +30,9 @@ def agreement_pvalue(analysis: Analysis) -> float | None:
         return None
     regime, inverse = solution.regime, solution.inverse_jacobian(HC0)
     sums = sample.labeled_total(partial(_design_sums, regime.n_stages))
-    means = np.array([own @ inverse[part] for own, part in zip(sums, regime.slices, strict=True)])
-    effects = np.vstack([basis @ inverse[part] for basis, part in zip(regime.effect_bases, regime.slices, strict=True)])
+    rows = [inverse[part] for part in regime.slices[: regime.n_stages]]
+    means = np.array([design_sum @ part for design_sum, part in zip(sums, rows, strict=True)])
+    effects = np.vstack([step.effect_basis @ part for step, part in zip(decisions(regime), rows, strict=True)])
     contrasts = np.vstack([means, effects])
     # The default's equations sum to 0, so the gap is the sum of the supervised ones.
     gaps = contrasts @ sample.supervised_part().total(partial(_supervised_sum, solution))

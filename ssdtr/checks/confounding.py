@@ -11,8 +11,9 @@ from scipy import special
 
 from ssdtr.equations.arrays import total
 from ssdtr.equations.covariance import HC3, score_covariance
-from ssdtr.equations.qlearning import Solution
 from ssdtr.equations.sample import Block
+from ssdtr.equations.solver import Solution
+from ssdtr.equations.steps import BalancedDecision, decisions, with_kind
 from ssdtr.errors import EstimationError
 from ssdtr.fitting.analysis import Analysis
 
@@ -33,13 +34,13 @@ def confounding_warnings(analysis: Analysis) -> Iterator[str]:
     plain = analysis.solution
     try:
         balanced = analysis.solve(
-            analysis.sample, replace(plain.regime, balanced=True, propensities=analysis.propensities)
+            analysis.sample, replace(with_kind(plain.regime, BalancedDecision), propensities=analysis.propensities)
         )
     except EstimationError:
         return
     covariance = score_covariance(analysis.sample, partial(_influences, plain, balanced), HC3).total
     for at in stages:
-        basis, part, width = plain.regime.effect_bases[at], plain.regime.slices[at], len(covariance) // 2
+        basis, part, width = decisions(plain.regime)[at].effect_basis, plain.regime.slices[at], len(covariance) // 2
         on_plain, on_gap = np.zeros((2, len(basis), 2 * width))
         on_plain[:, part] = on_gap[:, width + part.start : width + part.stop] = basis
         errors = np.sqrt(np.diag(on_plain @ covariance @ on_plain.T))
@@ -72,7 +73,7 @@ def _depends_on_history(analysis: Analysis, stage: int) -> bool:
     if model.information is None:
         return True
     # The design is orthonormal on the labelled patients, so their sum of it points along the constant.
-    constant = analysis.sample.labeled_total(lambda block: total(block.assignment_design(stage), block.presence))
+    constant = analysis.sample.labeled_total(lambda block: total(block.assignment_design(stage), block.head_count))
     intercepts, values = np.kron(np.eye(len(model.coefficients)), constant), model.coefficients.ravel()
     pull = intercepts @ model.information @ values
     statistic = values @ model.information @ values - pull @ np.linalg.solve(

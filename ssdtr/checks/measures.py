@@ -10,8 +10,8 @@ import numpy as np
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.features import Features
 from ssdtr.cohort.patients import Patients
-from ssdtr.equations.policy import Choices
-from ssdtr.equations.value import Evaluation, stage_weights
+from ssdtr.equations.recursion import Recursion
+from ssdtr.equations.value import Evaluation
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.imputation.training import INTERACTION
 
@@ -33,7 +33,7 @@ def held_out_r_squared(analysis: Analysis) -> np.ndarray:
         without = np.where(np.array(has_surrogates(cohort))[:, None], refitted.fitted.held_out, with_them)
     r_squared = np.full((len(targets), 2), np.nan)
     for at, target in enumerate(targets):
-        chance = np.concatenate([cohort.review.of_outcome(own, target.stage) for own in analysis.teachers])
+        chance = np.concatenate([cohort.review.of_outcome(own, target.stage) for own in analysis.training_set])
         y, weight = target.values[target.train], 1 / chance[target.train]
         if np.ptp(y) > 0:
             errors = y - np.stack([with_them[at], without[at]])[:, target.train]
@@ -120,8 +120,7 @@ def least_probabilities(analysis: Analysis, stage: int) -> np.ndarray:
     """Return the probability of the least likely available arm, for the labelled patients who face a stage."""
     chances, _ = labeled_propensities(analysis, stage)
     available = [
-        np.broadcast_to(True if (own := block.available(stage)) is None else own[:, -1], (len(chances), block.size))
-        for block in analysis.sample.labeled
+        np.broadcast_to(block.available(stage)[:, -1], (len(chances), block.size)) for block in analysis.sample.labeled
     ]
     return np.nanmin(np.where(np.hstack(available)[:, analysis.cohort.labeled.facing(stage)], chances, np.nan), axis=0)
 
@@ -131,14 +130,12 @@ def labeled_weights(analysis: Analysis) -> np.ndarray:
 
     Each stage's weight covers all that happens up to its outcome.
     """
-    regime = analysis.solution.regime
     evaluation = Evaluation(analysis.solution, analysis.propensities, "dr", trim=0.0)
-    stage_of_step = [*range(regime.n_stages), *(loss.stage for loss in regime.losses)]
 
-    def by_stage(choices: Choices) -> np.ndarray:
-        weights = np.ones((regime.n_stages, choices.block.size))
-        for step, stage in enumerate(stage_of_step):
-            weights[stage:] *= stage_weights(evaluation, choices, step)[2][-1]
+    def by_stage(recursion: Recursion) -> np.ndarray:
+        weights = np.ones((evaluation.regime.n_stages, recursion.block.size))
+        for step in evaluation.weighted_steps:
+            weights[step.stage :] *= step.follows(recursion)[-1]
         return weights
 
-    return np.hstack([by_stage(evaluation.choices(block)) for block in analysis.sample.labeled])
+    return np.hstack([by_stage(evaluation.recursion(block)) for block in analysis.sample.labeled])

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssdtr.cohort.stage_spec import LOSS_ARGUMENTS
-from ssdtr.equations.policy import LEAST_RETENTION
+from ssdtr.equations.steps import LEAST_RETENTION
 from ssdtr.fitting.analysis import Analysis
 
 _RARELY_STAYS = 0.05
@@ -23,7 +23,7 @@ def weight_warnings(analysis: Analysis) -> Iterator[str]:
     for step, loss in enumerate(designs.losses, len(designs.stages)):
         if loss.staying is None:
             continue
-        place = f"Stage {loss.point.stage + 1}, {LOSS_ARGUMENTS[loss.point.moment]}"
+        place = f"Stage {loss.stage + 1}, {LOSS_ARGUMENTS[loss.moment]}"
         propensities = analysis.propensities
         least = min(np.min(propensities.of_every_arm(block, step)[1, -1]) for block in analysis.sample.labeled)
         if propensities.models[step].information is None:

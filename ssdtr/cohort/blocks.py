@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Hashable
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -16,7 +15,7 @@ from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.review import Review
 from ssdtr.cohort.stages import OrthonormalDesign
 from ssdtr.equations.arrays import all_finite, choose, dot, pick
-from ssdtr.equations.policy import CENSORED
+from ssdtr.equations.recursion import CENSORED
 from ssdtr.formula.columns import Column
 
 T = TypeVar("T")
@@ -42,7 +41,7 @@ class Rows:
     ----------
     outcomes : dict of (points, patients)
         The reviewed outcomes at each support point; for labelled patients the real outcomes come last.
-    presence, weight, review_weight : (points, patients)
+    head_count, weight, review_weight : (points, patients)
     """
 
     def __init__(
@@ -51,13 +50,13 @@ class Rows:
         review: Review,
         patients: Patients,
         outcomes: dict[str, np.ndarray],
-        presence: np.ndarray,
+        head_count: np.ndarray,
         weight: np.ndarray,
         review_weight: np.ndarray,
     ) -> None:
         self.designs, self.review, self.patients = designs, review, patients
         self.labeled, self.size = patients.labeled, patients.size
-        self.presence, self.weight, self.review_weight = presence, weight, review_weight
+        self.head_count, self.weight, self.review_weight = head_count, weight, review_weight
         self.built: dict[object, Any] = {}
         self.recalled: dict[Hashable, tuple[Hashable, Any]] = {}
         self.raised: dict[int, np.ndarray] = {}
@@ -74,6 +73,7 @@ class Rows:
                 self.columns[name] = inclusion.follow_up.stand_in(self.course, position, self._numbers(name))
 
     def __getstate__(self) -> dict[str, Any]:
+        # A worker builds these again faster than they travel.
         return {**self.__dict__, "built": {}, "recalled": {}}
 
     def _numbers(self, name: str) -> np.ndarray:
@@ -87,7 +87,7 @@ class Rows:
     @property
     def supervised_weight(self) -> np.ndarray:
         if not self.labeled:
-            return self.presence * self.patients.settled
+            return self.head_count * self.patients.settled
         return self.review_weight * (np.arange(len(self.weight)) == len(self.weight) - 1)[:, None]
 
     @property
@@ -101,15 +101,16 @@ class Rows:
         return last[1]
 
     def reweighted(self, counts: np.ndarray) -> Rows:
-        twin = copy.copy(self)
-        twin.built = self.built
-        twin.weight, twin.presence = self.weight * counts, self.presence * counts
+        # Nothing that was built or recalled depends on the weights, so the twin shares it all.
+        twin = object.__new__(Rows)
+        vars(twin).update(vars(self))
+        twin.weight, twin.head_count = self.weight * counts, self.head_count * counts
         twin.review_weight = self.review_weight * counts
         return twin
 
     def with_reward_raised(self, stage: int, amount: float) -> Rows:
         twin = self.reweighted(np.ones(self.size))
-        twin.raised = {stage: amount * (self.presence > 0) * self.designs.inclusion.reviewable(self.patients, stage)}
+        twin.raised = {stage: amount * (self.head_count > 0) * self.designs.inclusion.reviewable(self.patients, stage)}
         return twin
 
     def _loss(self, step: int) -> LearnedLoss | None:
@@ -119,33 +120,32 @@ class Rows:
     @_once
     def received(self, step: int) -> np.ndarray:
         if loss := self._loss(step):
-            return self.course[STAYED, loss.point.stage, loss.point.moment].astype(np.int8)
+            return np.atleast_2d(self.course[STAYED, loss.stage, loss.moment]).astype(np.int8)
         decision = self.designs.stages[step].decision
-        return decision.received(self.columns[decision.treatment])
+        return np.atleast_2d(decision.received(self.columns[decision.treatment]))
 
-    def eligible(self, step: int) -> np.ndarray | None:
+    def eligible(self, step: int) -> np.ndarray:
         loss = self._loss(step)
-        found = self.course.get((AT_RISK, loss.point.stage, loss.point.moment) if loss else (FACING, step))
-        return None if found is None else np.atleast_2d(found)
+        return np.atleast_2d(self.course.get((AT_RISK, loss.stage, loss.moment) if loss else (FACING, step), True))
 
     @_once
-    def available(self, step: int) -> np.ndarray | None:
-        return None if self._loss(step) else self.designs.stages[step].decision.open_arms(self.columns, self.size)
+    def available(self, step: int) -> np.ndarray:
+        if self._loss(step):
+            return np.ones((2, 1, 1), dtype=bool)
+        return self.designs.stages[step].decision.open_arms(self.columns, self.size)
 
     def surviving(self, step: int) -> np.ndarray | float:
-        loss, at_risk = self._loss(step), self.eligible(step)
-        if loss is None or loss.point.moment != CENSORED:
+        loss = self._loss(step)
+        if loss is None or loss.moment != CENSORED:
             return 1.0
-        alive = np.atleast_2d(self._numbers(str(self.designs.spec.alive(loss.point.stage))))
-        return alive if at_risk is None else np.where(at_risk, alive, 1.0)
+        return np.where(self.eligible(step), self._numbers(str(self.designs.spec.alive(loss.stage))), 1.0)
 
     def _defined(self, x: np.ndarray, step: int) -> np.ndarray:
         """Zero the ineligible, and support points at which a term is undefined.
 
         Real rows were checked before. At a support point any value is valid, if all patients get the same.
         """
-        eligible = self.eligible(step)
-        if eligible is not None:
+        if not (eligible := self.eligible(step)).all():
             x = choose(eligible, x)
         return x if all_finite(x) else np.where(np.isfinite(x), x, 0.0)
 
@@ -184,7 +184,7 @@ class Rows:
     @_once
     def known_probability(self, step: int) -> np.ndarray:
         if loss := self._loss(step):
-            return self.designs.censoring[loss.point.stage].uncensored(self.patients)[None]
+            return self.designs.censoring[loss.stage].uncensored(self.patients)[None]
         chance = self.designs.stages[step].known_probability(self.columns, self.size)
         return np.where(chance > 0, chance, 1.0)
 

@@ -11,7 +11,7 @@ from ssdtr.cohort.designs import DesignSpec
 from ssdtr.cohort.follow_up import ENTERED, FOLLOWED, MAY_FACE, STAYED
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.review import to_review
-from ssdtr.equations.policy import REACHED
+from ssdtr.equations.recursion import REACHED
 from ssdtr.formula.columns import as_coded
 
 
@@ -94,7 +94,7 @@ def _count_stage(
     skipping = flow["skipped"] & followed & (wanted >> position > 0)
 
     # Where the ineligible have arms too, only a review tells who was randomised.
-    sure = facing & (patients.labeled or position not in designs.inclusion.untold)
+    sure = facing & (patients.labeled or position not in designs.inclusion.told_by_review)
     gaps, cells = np.zeros((len(decision.arms), 0)), np.zeros((2, len(stage.never_given)))
     by_arm: np.ndarray = np.zeros(len(decision.arms))
     if stage.known is not None or stage.never_given:

@@ -63,13 +63,13 @@ class Decision:
         values = [np.ones((1, size)) * (1 if node is None else holds(node, rows)) for node in conditions]
         return np.stack(np.broadcast_arrays(*values))
 
-    def open_arms(self, rows: Columns, size: int) -> np.ndarray | None:
-        """Return which arms treated patients could have had; None for all.
+    def open_arms(self, rows: Columns, size: int) -> np.ndarray:
+        """Return which arms treated patients could have had, (arms, points, patients).
 
         The arm received always counts: only at an imputed outcome can it seem closed.
         """
         if not self.available:
-            return None
+            return np.ones((len(self.arms), 1, 1), dtype=bool)
         received, arms = self.received(rows[self.treatment]), np.arange(len(self.arms))[:, None, None]
         return (self.availability(rows, size) != 0) | (arms == received) | (received < 0)
 

@@ -36,16 +36,16 @@ class DesignSpec:
     def width(self) -> int:
         """The number of design columns over all stages."""
         decisions = sum(len(design.basis) for stage in self.stages for design in (stage.q, stage.propensity) if design)
-        return decisions + sum(loss.point.width for loss in self.losses)
+        return decisions + sum(loss.following.width for loss in self.losses)
 
     def check(self, patients: Patients) -> None:
-        spec, untold = self.spec, self.inclusion.untold
+        spec, told_by_review = self.spec, self.inclusion.told_by_review
         for position, stage in enumerate(self.stages):
-            check_stage(stage, position, patients, spec.reviewed, position not in untold)
+            check_stage(stage, position, patients, spec.reviewed, position not in told_by_review)
         for loss in self.losses:
-            position = loss.point.stage
-            if loss.staying is not None and position not in untold and not patients.labeled:
-                rows = patients.where(AT_RISK, position, loss.point.moment)
+            position = loss.stage
+            if loss.staying is not None and position not in told_by_review and not patients.labeled:
+                rows = patients.where(AT_RISK, position, loss.moment)
                 rows = rows & patients.facing(position) if loss.staying.facing else rows
                 check_defined(loss.staying.designs[0][0], patients, rows, f"Stage {position + 1}", spec.reviewed)
         self.features.check(patients)

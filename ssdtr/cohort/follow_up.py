@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ssdtr.cohort.spec import Spec
-from ssdtr.equations.policy import CENSORED, COMPLETED, REACHED
+from ssdtr.equations.recursion import CENSORED, COMPLETED, REACHED
 from ssdtr.errors import DataError, FormulaError
 from ssdtr.formula.columns import Column, Columns, Label, as_coded, is_blank, levels_in_use
 from ssdtr.formula.expression import evaluate

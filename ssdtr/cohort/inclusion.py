@@ -46,7 +46,7 @@ class InclusionRules:
     ----------
     recorded_if_skipped : frozenset of int
         Stages whose outcome is on record for all who face no decision there, such as a 0 for the dead.
-    untold : frozenset of int
+    told_by_review : frozenset of int
         Stages at which the ineligible have arms too, so that only a review tells who faced the decision.
     levels : dict
         Unless blanks are refused, the categories of `main_effect_levels`. Any other counts as a blank.
@@ -55,7 +55,7 @@ class InclusionRules:
     follow_up: FollowUp
     kinds: dict[str, Kind]
     recorded_if_skipped: frozenset[int] = frozenset()
-    untold: frozenset[int] = frozenset()
+    told_by_review: frozenset[int] = frozenset()
     fills: Fills = field(default_factory=Fills)
     levels: dict[tuple[int, str], tuple[Label, ...]] = field(default_factory=dict)
 
@@ -118,7 +118,7 @@ class InclusionRules:
         known = {name: column for name, column in columns.items() if name not in spec.outcome_columns}
         lacking: dict[str, np.ndarray] = {}
         filled: dict[str, np.ndarray] = {}
-        for need in needs(spec, patients, dict.fromkeys(self.untold, labeled), labeled):
+        for need in needs(spec, patients, dict.fromkeys(self.told_by_review, labeled), labeled):
             blanks = need.blanks(known)
             for name, blank in blanks.items():
                 fills = need.modelled and name in self.fills.values
@@ -181,7 +181,7 @@ def split_main_table(
     patients = InclusionRules(follow_up, kinds).patients(table, columns)
     check_survivors(spec, patients)
     spec, if_skipped = without_recorded(spec, patients, known_elsewhere)
-    rules = InclusionRules(replace(follow_up, spec=spec), kinds, if_skipped, _untold(follow_up, spec, patients))
+    rules = InclusionRules(replace(follow_up, spec=spec), kinds, if_skipped, _told_by_review(follow_up, spec, patients))
     patients = rules.patients(table, columns)
 
     wanted = [(rules.reviewable(patients, at), ~is_blank(columns[name])) for name, at in spec.reviewed.items()]
@@ -215,7 +215,7 @@ def split_main_table(
 def _without_unusable_reviews(rules: InclusionRules, patients: Patients, partial: np.ndarray) -> Iterator[str]:
     """Blank the partial reviews, and say so, if their probabilities cannot be known."""
     spec = rules.spec
-    if partial.any() and (stages := rules.untold & set(rules.follow_up.absent)):
+    if partial.any() and (stages := rules.told_by_review & set(rules.follow_up.absent)):
         raise DataError(
             f"Stage {min(stages) + 1}: some reviews are partial, and it takes a review to tell who has this stage's "
             f"outcome. Leave {spec.stages[min(stages)].treatment!r} blank for those who face no decision."
@@ -240,7 +240,7 @@ def _required_kind(spec: Spec, name: str) -> Kind | None:
     return "number" if name == spec.review else None
 
 
-def _untold(follow_up: FollowUp, spec: Spec, patients: Patients) -> frozenset[int]:
+def _told_by_review(follow_up: FollowUp, spec: Spec, patients: Patients) -> frozenset[int]:
     return frozenset(
         position
         for position, stage in enumerate(spec.stages)

@@ -13,7 +13,7 @@ from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stage_spec import LOSS_ARGUMENTS
 from ssdtr.cohort.stages import LearnedStage, learn_design
 from ssdtr.equations.arrays import all_finite, spanning_basis
-from ssdtr.equations.policy import CENSORED, COMPLETED, REACHED, LossPoint
+from ssdtr.equations.recursion import CENSORED, COMPLETED, REACHED
 from ssdtr.errors import DataError
 from ssdtr.formula.columns import Columns
 from ssdtr.formula.design import Design
@@ -54,7 +54,8 @@ class Terms:
 class LearnedLoss:
     """`staying` is None after a censored time, where the censoring model gives that chance."""
 
-    point: LossPoint
+    stage: int
+    moment: int
     staying: Terms | None
     following: Terms
 
@@ -77,7 +78,7 @@ def learn_losses(spec: Spec, stages: Sequence[LearnedStage], labeled: Patients) 
                 skips = [position] if moment == COMPLETED and (at_risk & ~treated).any() else []
                 staying = Terms(own, facing=skips).learned(labeled, at_risk)
             following = _known_so_far(spec, stages, position, moment, own).learned(labeled, stayers)
-            yield LearnedLoss(LossPoint(position, moment, following.width), staying, following)
+            yield LearnedLoss(position, moment, staying, following)
 
 
 def _known_so_far(

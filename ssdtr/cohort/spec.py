@@ -8,7 +8,7 @@ from functools import cached_property
 
 from ssdtr.cohort.censored_surrogates import spell_out_censored
 from ssdtr.cohort.stage_spec import LOSS_ARGUMENTS, StageSpec, right_side, text_of
-from ssdtr.equations.policy import REACHED
+from ssdtr.equations.recursion import REACHED
 from ssdtr.errors import FormulaError, InputError, listing, suggest
 from ssdtr.formula.syntax import Node
 from ssdtr.formula.terms import Formula

@@ -63,7 +63,7 @@ class LearnedStage:
         arms = np.arange(len(self.decision.arms))[:, None, None]
         if isinstance(self.known, list):
             stated, available = stated_by_arm(self.known, rows, size)[:, None], self.decision.open_arms(rows, size)
-            if available is None:
+            if not self.decision.available:
                 return stated
             stated = stated * available
             return np.divide(stated, total := stated.sum(axis=0), out=np.ones_like(stated), where=total > 0)

@@ -54,6 +54,16 @@ def pick(by_arm: np.ndarray, arm: np.ndarray) -> np.ndarray:
     return picked
 
 
+def best_arm(merit: np.ndarray, available: np.ndarray) -> np.ndarray:
+    """Return the available arm with the highest merit, both with the arms first. A tie goes to the first."""
+    merit = merit if available.all() else np.where(available, merit, -np.inf)
+    arm, best = np.zeros(merit.shape[1:], dtype=np.int8), merit[0]
+    for other in range(1, len(merit)):
+        np.maximum(arm, (merit[other] > best) * np.int8(other), out=arm)
+        best = np.maximum(best, merit[other])
+    return arm
+
+
 def choose(where: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray | None = None) -> np.ndarray:
     """Return ``np.where(where, chosen, otherwise)``, with 0 for None.
 
@@ -63,9 +73,9 @@ def choose(where: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray | None =
     mask = np.negative(where, dtype=bits)
     if otherwise is None:
         return (chosen.view(bits) & mask).view(chosen.dtype)
-    found = (chosen.view(bits) ^ otherwise.view(bits)) & mask
-    found ^= otherwise.view(bits)
-    return found.view(chosen.dtype)
+    mixed = (chosen.view(bits) ^ otherwise.view(bits)) & mask
+    mixed ^= otherwise.view(bits)
+    return mixed.view(chosen.dtype)
 
 
 def all_finite(x: np.ndarray) -> bool:

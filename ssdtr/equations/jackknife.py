@@ -42,21 +42,26 @@ class Regression:
     design: np.ndarray
     instruments: np.ndarray
     factor: np.ndarray | None
-    _distances: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
+    _last: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
 
     def weighted(self, terms: np.ndarray) -> np.ndarray:
         return terms if self.factor is None else terms * self.factor
 
+    def _reused(self, name: str, argument: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """The regimes of one pass ask for the same results, with the very same arrays."""
+        last = self._last.get(name)
+        if last is None or last[0] is not argument:
+            last = self._last[name] = argument, compute()
+        return last[1]
+
     def gram(self, weight: np.ndarray) -> np.ndarray:
-        return cross(self.instruments, self.design, self.weighted(weight))
+        return self._reused("gram", weight, lambda: cross(self.instruments, self.design, self.weighted(weight)))
 
     def distances(self, inverse: np.ndarray) -> np.ndarray:
-        """Return each row's leverage for a unit of weight. The last are kept, since regimes share a Gram matrix."""
-        found = self._distances.get(key := inverse.tobytes())
-        if found is None:
-            self._distances.clear()
-            found = self._distances[key] = np.einsum("cji,cji->ji", self.design, dot(inverse, self.instruments))
-        return found
+        """Return each row's leverage for a unit of weight."""
+        return self._reused(
+            "distances", inverse, lambda: np.einsum("cji,cji->ji", self.design, dot(inverse, self.instruments))
+        )
 
 
 @dataclass(frozen=True)
@@ -80,19 +85,17 @@ class Jackknife:
         cls, sample: Sample, regressions: Callable[[Block], Sequence[Regression]], grams: Sequence[np.ndarray]
     ) -> list[Jackknife]:
         """Return one for each of the regressions, whose Gram matrices over the sample are `grams`."""
-        found = [cls(np.linalg.inv(gram), None, None) for gram in grams]
+        inverses = [np.linalg.inv(gram) for gram in grams]
+        through_labeled: list[np.ndarray | None] = [None] * len(grams)
+        by_cluster: list[np.ndarray | None] = [None] * len(grams)
         if sample.imputed:
             labeled = sample.supervised_part().total(partial(_supervised_grams, regressions))
-            through = [gram @ np.linalg.pinv(own, rcond=1e-11) for gram, own in zip(grams, labeled, strict=True)]
-            found = [cls(own.inverse, matrix, None) for own, matrix in zip(found, through, strict=True)]
+            through_labeled = [gram @ np.linalg.pinv(part, 1e-11) for gram, part in zip(grams, labeled, strict=True)]
         if 0 < sample.n_clusters * sum(gram.size for gram in grams) <= _MOST_CELLS:
             sizes, *parts = sample.total(partial(_cluster_grams, regressions, sample.n_clusters))
             less = 1 / undo_leverage(sizes / sizes.sum())[:, None, None]
-            found = [
-                cls(own.inverse, own.through_labeled, less * _undo_matrix_leverage(part @ own.inverse))
-                for own, part in zip(found, parts, strict=True)
-            ]
-        return found
+            by_cluster = [less * _undo_matrix_leverage(a @ b) for a, b in zip(parts, inverses, strict=True)]
+        return list(map(cls, inverses, through_labeled, by_cluster))
 
     def scores(self, block: Block, rows: Regression, weight: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Sum `residual` against the instruments for each patient, and correct the sums."""
@@ -130,10 +133,10 @@ def _cluster_grams(
     assert block.cluster is not None
     order = np.argsort(block.cluster, kind="stable")
     present, starts = np.unique(block.cluster[order], return_index=True)
-    found = []
+    by_regression = []
     for rows in regressions(block):
         weighted, grams = rows.weighted(block.weight), np.zeros((n_clusters, len(rows.design), len(rows.design)))
         for cluster, members in zip(present, np.split(order, starts[1:]), strict=True):
             grams[cluster] = cross(rows.instruments[..., members], rows.design[..., members], weighted[..., members])
-        found.append(grams)
-    return cluster_sizes(n_clusters, block), *found
+        by_regression.append(grams)
+    return cluster_sizes(n_clusters, block), *by_regression

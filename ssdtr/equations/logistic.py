@@ -29,12 +29,11 @@ class Logit:
     information: np.ndarray | None = None
 
 
-def probabilities(coefficients: np.ndarray, z: np.ndarray, available: np.ndarray | None = None) -> np.ndarray:
+def probabilities(coefficients: np.ndarray, z: np.ndarray, available: np.ndarray | bool = True) -> np.ndarray:
     """Return every arm's probability, with the arms first. An arm that is not available gets 0."""
     odds = np.ones((len(coefficients) + 1, *z.shape[1:]))
     np.exp(np.clip(dot(coefficients, z), -300, 300), out=odds[1:])
-    if available is not None:
-        odds = odds * available
+    odds = odds if np.all(available) else odds * available
     return odds / odds.sum(axis=0)
 
 
@@ -47,10 +46,10 @@ def logit_sums(
     z: np.ndarray,
     received: np.ndarray,
     weight: np.ndarray,
-    available: np.ndarray | None = None,
+    available: np.ndarray | bool = True,
 ) -> Sums:
     chances = probabilities(coefficients, z, available)
-    if chances.shape[1] == 1:
+    if chances.shape[1] == 1 == len(np.atleast_2d(received)):
         weight = weight.sum(axis=0, keepdims=True)
     gradient = np.concatenate([total(z, weight * r) for r in residuals(chances, received)])
     arms, width = coefficients.shape

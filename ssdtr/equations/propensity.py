@@ -49,9 +49,9 @@ class Propensities:
         else:
             chance = block.known_probability(step)
         eligible = block.eligible(step)
-        return chance if eligible is None else np.where(eligible, chance, 1.0)
+        return chance if eligible.all() else np.where(eligible, chance, 1.0)
 
-    def surprises(self, block: Block, step: int) -> list[np.ndarray]:
+    def score_residuals(self, block: Block, step: int) -> list[np.ndarray]:
         """Return the derivatives of the log probability of the arm received, in each later arm's log odds."""
         return residuals(self.of_every_arm(block, step), block.received(step))
 
@@ -77,7 +77,9 @@ class Propensities:
         found = np.zeros(block.size)
         for step, slope in slopes.items():
             z = block.assignment_design(step)
-            found = found + slope @ np.concatenate([by_patient(z, weight * r) for r in self.surprises(block, step)])
+            found = found + slope @ np.concatenate(
+                [by_patient(z, weight * r) for r in self.score_residuals(block, step)]
+            )
         return found
 
 
@@ -114,7 +116,7 @@ def fit_propensities(
 
 def _unidentified(sample: Sample, zeros: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """Return projections on the coefficients that mean nothing, such as the odds of an arm where it is unavailable."""
-    restricted = {step: own for step, own in zeros.items() if sample.labeled[0].available(step) is not None}
+    restricted = {step: own for step, own in zeros.items() if not all(b.available(step).all() for b in sample.labeled)}
     found = {}
     for step, (_, _, information) in zip(
         restricted, sample.labeled_total(partial(_sums, restricted, True)), strict=True
@@ -136,10 +138,9 @@ def _identified(sums: Sums, null: np.ndarray | None) -> Sums:
 def _sums(trial: dict[int, np.ndarray], supervised: bool, block: Block) -> tuple[Sums, ...]:
     points = slice(-1, None) if supervised and block.labeled else slice(None)
     weight = block.supervised_weight[points] if supervised else block.weight
-    found = []
+    sums = []
     for step, coefficients in trial.items():
-        eligible, available = block.eligible(step), block.available(step)
-        counted = weight if eligible is None else weight * eligible[points]
-        z, offered = block.assignment_design(step)[:, points], None if available is None else available[:, points]
-        found.append(logit_sums(coefficients, z, block.received(step), counted, offered))
-    return tuple(found)
+        z, available = block.assignment_design(step)[:, points], block.available(step)[:, points]
+        counted = weight * block.eligible(step)[points]
+        sums.append(logit_sums(coefficients, z, block.received(step)[points], counted, available))
+    return tuple(sums)

@@ -21,15 +21,15 @@ class Block(Protocol):
         Each row's weight in the estimating equations. A labelled patient's last point is the real one.
     review_weight : (points, patients)
         The part of `weight` that is divided by a probability of review.
-    presence : (points, patients)
-        Plain shares for counting patients: 1 at a real outcome, the masses for an unlabelled patient.
+    head_count : (points, patients)
+        How much each row counts as a patient: 1 at a real outcome, the masses for an unlabelled patient.
     """
 
     labeled: bool
     size: int
     weight: np.ndarray
     review_weight: np.ndarray
-    presence: np.ndarray
+    head_count: np.ndarray
 
     @property
     def supervised_weight(self) -> np.ndarray:
@@ -51,14 +51,14 @@ class Block(Protocol):
     def reward(self, stage: int) -> np.ndarray:
         """The stage's own outcome; 0 if it has none, and for patients who were lost before it."""
 
-    def eligible(self, step: int) -> np.ndarray | None:
-        """Who faces the decision, or is at risk of being lost; None for everyone."""
+    def eligible(self, step: int) -> np.ndarray:
+        """Who faces the decision, or is at risk of being lost."""
 
-    def available(self, step: int) -> np.ndarray | None:
-        """Which arms each patient could get, (arms, points, patients); None for all."""
+    def available(self, step: int) -> np.ndarray:
+        """Which arms each patient could get, (arms, points, patients)."""
 
     def received(self, step: int) -> np.ndarray:
-        """The arm that each patient got."""
+        """The arm that each patient got, (points, patients)."""
 
     def surviving(self, step: int) -> np.ndarray | float:
         """An unbiased stand-in for being alive at a point of loss. It is 1 unless a censored time comes before."""
@@ -132,14 +132,18 @@ class Sample:
     has_settled: bool = False
     counts: Callable[[Any], np.ndarray] | None = None
 
-    def total(self, function: Callable[[Block], T]) -> T:
-        found = self.labeled_total(function)
-        return found if self.unlabeled is None else add(found, self.unlabeled_total(function))
+    def total(self, function: Callable[[Any], T]) -> T:
+        labeled = self.labeled_total(function)
+        return labeled if self.unlabeled is None else add(labeled, self.unlabeled_total(function))
 
-    def labeled_total(self, function: Callable[[Block], T]) -> T:
+    def totals(self, functions: Sequence[Callable[[Any], T]]) -> tuple[T, ...]:
+        """Sum several functions in one pass, most of which goes to reading the patients and building their rows."""
+        return self.total(partial(_each, functions)) if functions else ()
+
+    def labeled_total(self, function: Callable[[Any], T]) -> T:
         return reduce(add, map(self._counted(function), self.labeled))
 
-    def unlabeled_total(self, function: Callable[[Block], T]) -> T:
+    def unlabeled_total(self, function: Callable[[Any], T]) -> T:
         assert self.unlabeled is not None
         return self.unlabeled.total(self._counted(function))
 
@@ -156,3 +160,7 @@ class Sample:
 
 def _on_reweighted(function: Callable[[Block], T], counts: Callable[[Block], np.ndarray], block: Block) -> T:
     return function(block.reweighted(counts(block)))
+
+
+def _each(functions: Sequence[Callable[[Block], T]], block: Block) -> tuple[T, ...]:
+    return tuple(function(block) for function in functions)

@@ -1,31 +1,31 @@
 """The value of a regime, and each patient's influence on it.
 
-From the last step back, the doubly robust score is D_t = Q_t + ω_t (Y_t + D_{t+1} − Q_t), with Q_t
-at the arm chosen and ω_t = 1[received = chosen] / π_t. Inverse weighting is the same with Q = 0.
-At a point of loss, the arm chosen is to stay.
+A value is the weighted mean of what the first step passes back. The plug-in takes the steps as they were solved. The
+doubly robust value takes each as a `Weighted` step, and inverse weighting does so without the regressions.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
 
-from ssdtr.equations.arrays import pick, total
+from ssdtr.equations.arrays import total
 from ssdtr.equations.covariance import CovarianceType, ScoreCovariance, score_covariance
-from ssdtr.equations.derivatives import Derivatives, Differentiator
-from ssdtr.equations.policy import CENSORED, Choices, Regime
 from ssdtr.equations.propensity import Propensities
-from ssdtr.equations.qlearning import Solution
+from ssdtr.equations.recursion import CENSORED, Derivatives, Differentiator, Recursion, Regime
 from ssdtr.equations.sample import Block, Sample
+from ssdtr.equations.solver import Solution, recursion_of
+from ssdtr.equations.steps import Weighted, WeightedDecision, decisions
 
 ESTIMATORS = ("dr", "ipw", "plugin")
 DEFAULT_TRIM = 0.01
 
 # Takes a block and its rows' weights; returns each patient's influence.
-Influence = Callable[[Block, np.ndarray], np.ndarray]
+Influence = Callable[[Any, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,12 @@ class Estimate:
 class Evaluation:
     """Everything that decides a row's score.
 
-    `bandwidths` smooth each learned rule where it is differentiated; 0 leaves a stage's rule as fixed.
+    Attributes
+    ----------
+    bandwidths : sequence of float
+        They smooth each learned rule where it is differentiated; 0 leaves a stage's rule as fixed.
+    cross_validated : bool
+        Whether the rules that were learned are the target, so that their choices carry no error.
     """
 
     solution: Solution
@@ -48,54 +53,29 @@ class Evaluation:
     estimator: str
     trim: float
     bandwidths: Sequence[float] = ()
+    cross_validated: bool = False
 
-    def choices(self, block: Block) -> Choices:
-        return Choices(block, self.solution.regime, self.solution.coefficients)
+    @cached_property
+    def regime(self) -> Regime:
+        if self.estimator == "plugin":
+            return self.solution.regime
+        steps: list[Any] = [step.in_value(self.trim, self.estimator == "dr") for step in self.solution.regime.steps]
+        for stage, bandwidth in enumerate(self.bandwidths):
+            steps[stage] = replace(steps[stage], bandwidth=bandwidth)
+        return Regime(steps, self.propensities)
 
+    @property
+    def weighted_steps(self) -> list[Weighted]:
+        """The steps whose inverse weights are in the score, by their numbers."""
+        steps = self.regime.steps if self.estimator != "plugin" else ()
+        return [step for step in steps if isinstance(step, Weighted)]
 
-@dataclass(frozen=True)
-class StepScore:
-    """One step of the score. `inverse` is 1/π, trimmed; `follows` is ω, and 1 without a decision."""
-
-    inverse: np.ndarray
-    trimmed: np.ndarray
-    follows: np.ndarray
-    residual: np.ndarray
-    score: np.ndarray
-
-
-def stage_weights(evaluation: Evaluation, choices: Choices, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a step's `inverse`, `trimmed` and `follows`."""
-    block = choices.block
-    chance, eligible = evaluation.propensities.of_received(block, step), block.eligible(step)
-    follows = choices.arm(step) == block.received(step)
-    if choices.regime.is_loss(step):
-        # The chance of being lost is never divided by.
-        chance = np.where(follows, chance, 1.0)
-    inverse = 1 / np.maximum(chance, evaluation.trim)
-    follows = inverse * follows
-    return inverse, chance < evaluation.trim, follows if eligible is None else np.where(eligible, follows, 1.0)
-
-
-def steps(evaluation: Evaluation, choices: Choices) -> dict[int, StepScore]:
-    regime, block = choices.regime, choices.block
-    found: dict[int, StepScore] = {}
-    score: np.ndarray | float = 0.0
-    for step in reversed(regime.order):
-        inverse, trimmed, follows = stage_weights(evaluation, choices, step)
-        q: np.ndarray | float = 0.0
-        if evaluation.estimator == "dr":
-            q = choices.fitted(step) if regime.is_loss(step) else choices.q(step)
-        residual = regime.reward_after(step, block) + score - q
-        score = (block.surviving(step) * q if regime.is_loss(step) else q) + follows * residual
-        found[step] = StepScore(inverse, trimmed, follows, residual, score)
-    return found
+    def recursion(self, block: Block) -> Recursion:
+        return Recursion(block, self.regime, self.solution.coefficients)
 
 
 def row_scores(evaluation: Evaluation, block: Block) -> np.ndarray:
-    choices = evaluation.choices(block)
-    first = choices.regime.order[0]
-    return choices.passed_back(first) if evaluation.estimator == "plugin" else steps(evaluation, choices)[first].score
+    return evaluation.recursion(block).total()
 
 
 def arm_scores(evaluation: Evaluation, block: Block, stage: int) -> np.ndarray:
@@ -104,14 +84,13 @@ def arm_scores(evaluation: Evaluation, block: Block, stage: int) -> np.ndarray:
     The scores are 0 for patients who do not face the decision, and the others also stand for those who
     were lost before it. Sum them with `block.weight`.
     """
-    choices = evaluation.choices(block)
-    step, gains = steps(evaluation, choices)[stage], choices.gains(stage)
+    recursion, step, solution = evaluation.recursion(block), evaluation.regime.steps[stage], evaluation.solution
+    assert isinstance(step, WeightedDecision)
+    gains = step.gains(recursion)
     received = block.received(stage) == np.arange(len(gains))[:, None, None]
-    scores = choices.fitted(stage) + gains + received * step.inverse * (step.residual + choices.gain(stage))
-    for loss in choices.regime.losses_before(stage):
-        scores = scores * choices.staying(loss)
-    eligible = block.eligible(stage)
-    return scores if eligible is None else scores * eligible
+    scores = recursion.fitted(step) + gains + received * step.inverse(recursion) * recursion.residual(step)
+    staying = decisions(solution.regime)[stage].staying(recursion_of(solution, block))
+    return reduce(np.multiply, staying, scores * block.eligible(stage))
 
 
 def with_bandwidths(evaluation: Evaluation, sample: Sample) -> Evaluation:
@@ -119,29 +98,29 @@ def with_bandwidths(evaluation: Evaluation, sample: Sample) -> Evaluation:
 
     Contrasts that happen to be smaller than their own noise count as that large, or the slope would explode.
     """
+    steps = decisions(evaluation.solution.regime)
+    if evaluation.cross_validated or evaluation.estimator == "plugin" or all(step.rule for step in steps):
+        return evaluation
 
     def sums(block: Block) -> np.ndarray:
-        choices, found = evaluation.choices(block), []
-        for stage in range(choices.regime.n_stages):
-            eligible = block.eligible(stage)
-            present = block.presence if eligible is None else block.presence * eligible
-            residual = choices.target(stage) - choices.fitted(stage)
-            noise = len(choices.regime.effect_bases[stage]) * residual**2
-            found.append([(present * own).sum() for own in (4 * choices.gains(stage).var(axis=0), noise, 1.0)])
-        return np.array(found)
+        recursion, by_stage = recursion_of(evaluation.solution, block), []
+        for step in steps:
+            facing = block.head_count * block.eligible(step.stage)
+            noise = len(step.effect_basis) * recursion.residual(step) ** 2
+            by_stage.append([(facing * terms).sum() for terms in (4 * step.gains(recursion).var(axis=0), noise, 1.0)])
+        return np.array(by_stage)
 
     squares, noise, counts = sample.labeled_total(sums).T
     widths = 0.5 * np.sqrt(np.maximum(squares, noise / counts) / counts) * counts**-0.2
-    rules = evaluation.solution.regime.rules
-    return replace(evaluation, bandwidths=[w if rule is None else 0.0 for w, rule in zip(widths, rules, strict=True)])
+    return replace(evaluation, bandwidths=[0.0 if step.rule else w for w, step in zip(widths, steps, strict=True)])
 
 
 @dataclass(frozen=True)
 class ValueSums:
     """Sums over patients: of weights, of scores, and of the scores' derivatives.
 
-    `counts` holds, by plain counting: patients, trimmed probabilities, probabilities in all, and over
-    the labelled patients the final weights and their squares.
+    `counts` holds, by plain counting: trimmed probabilities, probabilities in all, and over the labelled
+    patients the final weights and their squares.
     """
 
     weight: float
@@ -151,60 +130,23 @@ class ValueSums:
 
     def __add__(self, other: ValueSums) -> ValueSums:
         return ValueSums(
-            self.weight + other.weight,
-            self.score + other.score,
-            self.derivatives + other.derivatives,
-            self.counts + other.counts,
+            *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
 
 def value_sums(evaluation: Evaluation, block: Block) -> ValueSums:
-    choices, weight, counts = evaluation.choices(block), block.weight, np.zeros(4)
-    regime, through = choices.regime, Differentiator(choices, total)
-    if evaluation.estimator == "plugin":
-        through.add_passed_back(regime.order, weight)
-        return ValueSums(weight.sum(), (weight * choices.passed_back(regime.order[0])).sum(), through.found, counts)
-    found = steps(evaluation, choices)
-    before: np.ndarray | float = 1.0
-    for step in regime.order:
-        own, reaching, is_loss = found[step], weight * before, regime.is_loss(step)
-        if evaluation.estimator == "dr":
-            on_q = reaching * ((block.surviving(step) if is_loss else 1) - own.follows)
-            through.add_fitted(step, on_q)
-            if not is_loss:
-                through.add_gain(step, on_q)
-        if not is_loss and evaluation.bandwidths and evaluation.bandwidths[step] > 0:
-            at_stake = reaching * own.inverse * own.residual
-            through.add(step, _rule_gradient(choices, step, evaluation.bandwidths[step], at_stake))
-        if step in evaluation.propensities.models:
-            moved = reaching * own.follows * own.residual * ~own.trimmed
-            through.add_inverse_weight(step, moved, evaluation.propensities.surprises(block, step))
-        eligible = block.eligible(step)
-        facing = block.presence if eligible is None else block.presence * eligible
-        counts[:2] += (facing * own.trimmed).sum(), facing.sum()
-        before = before * own.follows
+    recursion, counts, final = evaluation.recursion(block), np.zeros(4), np.ones((1, 1))
+    gradient = Differentiator(recursion, total)
+    gradient.add_passed_back(recursion.regime.order, block.weight)
+    for step in evaluation.weighted_steps:
+        facing = block.head_count * block.eligible(step.number)
+        counts[:2] += (facing * step.trimmed(recursion)).sum(), facing.sum()
+        # Those who died before a censored horizon were not lost.
+        if block.labeled and step.moment != CENSORED:
+            final = final * step.follows(recursion)
     if block.labeled:
-        counts[2:] = _follower_sums(block, regime, found)
-    return ValueSums(weight.sum(), (weight * found[regime.order[0]].score).sum(), through.found, counts)
-
-
-def _follower_sums(block: Block, regime: Regime, found: dict[int, StepScore]) -> tuple[float, float]:
-    """Sum the final weights and their squares. Those who died before a censored horizon were not lost."""
-    final: np.ndarray | float = 1.0
-    for step, own in found.items():
-        if not regime.is_loss(step) or regime.losses[step - regime.n_stages].moment != CENSORED:
-            final = final * own.follows
-    return (block.presence * final).sum(), (block.presence * final**2).sum()
-
-
-def _rule_gradient(choices: Choices, stage: int, bandwidth: float, at_stake: np.ndarray) -> np.ndarray:
-    """Differentiate the chance that a softmax rule picks the arm received."""
-    merit = choices.merit(stage, choices.gains(stage) / bandwidth)
-    soft = np.exp(merit - merit.max(axis=0))
-    soft /= soft.sum(axis=0)
-    weight = -choices.regime.sign / bandwidth * at_stake * pick(soft, choices.block.received(stage))
-    moved = sum(total(shift, weight * share) for shift, share in zip(choices.block.shifts(stage), soft, strict=True))
-    return moved @ choices.regime.effect_bases[stage]
+        counts[2:] = (block.head_count * final).sum(), (block.head_count * final**2).sum()
+    return ValueSums(block.weight.sum(), (block.weight * recursion.total()).sum(), gradient.derivatives, counts)
 
 
 def nuisance_influence(
@@ -215,9 +157,7 @@ def nuisance_influence(
     # Estimating right propensities only lowers the doubly robust variance, and by less than the sandwich
     # says in small samples, so the default takes no credit for it.
     credited = {} if cov_type.small_sample and evaluation.estimator == "dr" else sums.derivatives.logits
-    propensities = (
-        evaluation.solution.regime.propensities if evaluation.estimator == "plugin" else evaluation.propensities
-    )
+    propensities = evaluation.regime.propensities
     on_logits = propensities.adjustments({step: gradient / sums.weight for step, gradient in credited.items()})
     return partial(_through_q, evaluation.solution, cov_type, on_scores), partial(propensities.influence, on_logits)
 
@@ -239,24 +179,17 @@ def summed(parts: Sequence[Influence], block: Block, weight: np.ndarray) -> np.n
     return np.sum([part(block, weight) for part in parts], axis=0)
 
 
-def estimate_value(sample: Sample, evaluation: Evaluation, cov_type: CovarianceType) -> tuple[Estimate, ValueSums]:
-    """Average the score over the weighted rows. A learned rule counts as fixed unless it has a bandwidth."""
-    sums = sample.total(partial(value_sums, evaluation))
-    value = sums.score / sums.weight
-    direct = partial(mean_influence, partial(row_scores, evaluation), value, sums.weight)
-    return Estimate(value, partial(summed, [direct, *nuisance_influence(evaluation, sums, cov_type)])), sums
-
-
-def observed_total(n_stages: int, block: Block) -> np.ndarray:
-    return sum((block.reward(stage) for stage in range(1, n_stages)), block.reward(0))
-
-
-def estimate_observed(sample: Sample, n_stages: int) -> Estimate:
-    """Estimate the mean total outcome under the care that was actually given."""
-    score = partial(observed_total, n_stages)
-    weight_sum, score_sum = sample.total(lambda block: (block.weight.sum(), (block.weight * score(block)).sum()))
-    value = score_sum / weight_sum
-    return Estimate(value, partial(mean_influence, score, value, weight_sum))
+def estimate_values(
+    sample: Sample, evaluations: Sequence[Evaluation], cov_type: CovarianceType
+) -> list[tuple[Estimate, ValueSums]]:
+    """Average the scores over the weighted rows, in one pass. A learned rule is fixed unless it has a bandwidth."""
+    results = []
+    for evaluation, sums in zip(evaluations, sample.totals([partial(value_sums, e) for e in evaluations]), strict=True):
+        value = sums.score / sums.weight
+        direct = partial(mean_influence, partial(row_scores, evaluation), value, sums.weight)
+        influence = partial(summed, [direct, *nuisance_influence(evaluation, sums, cov_type)])
+        results.append((Estimate(value, influence), sums))
+    return results
 
 
 def joint_covariance(sample: Sample, estimates: Sequence[Estimate], cov_type: CovarianceType) -> ScoreCovariance:

@@ -16,8 +16,8 @@ import numpy as np
 
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.spec import Spec
-from ssdtr.equations.policy import Rule
-from ssdtr.equations.qlearning import Solution
+from ssdtr.equations.solver import Solution
+from ssdtr.equations.steps import Rule
 from ssdtr.errors import EstimationWarning
 from ssdtr.evaluation.cross_validation import CrossValidation
 from ssdtr.evaluation.values import OBSERVED, estimate_values, read_or_observed, with_columns

@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,6 @@ from ssdtr.equations.value import (
     Estimate,
     Evaluation,
     ValueSums,
-    estimate_value,
     joint_covariance,
 )
 from ssdtr.errors import EstimationWarning, InputError, check_choice, check_count, is_real, warn
@@ -27,7 +25,6 @@ from ssdtr.evaluation.cross_validation import CrossValidation
 from ssdtr.evaluation.folds import Folds
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.completion import UnlabeledRows
-from ssdtr.fitting.passes import with_shared_passes
 from ssdtr.parallel import one_blas_thread
 from ssdtr.rules.closed_arms import are_open, check_open
 from ssdtr.rules.given import GivenRegime, read_regime
@@ -105,12 +102,8 @@ def estimate_values(
         scorer = analysis if cv is None else analysis.held_out_scorer()
         sample = with_columns(scorer.sample, given)
         propensities = Propensities({}) if estimator == "plugin" or not any(given) else scorer.propensities
-        template = Evaluation(scorer.solution, propensities, estimator, trim)
-        in_sample = partial(_in_sample, scorer, template, cv is not None)
-        found: list[Any] = with_shared_passes(
-            sample, [scorer.observed if regime is None else partial(in_sample, regime) for regime in given]
-        )
-        estimates = [own if regime is None else own.estimate for regime, own in zip(given, found, strict=True)]
+        found = _in_sample(scorer, sample, given, Evaluation(scorer.solution, propensities, estimator, trim), cv)
+        estimates = [own.estimate for own in found]
         learned = {at: regime for at, regime in enumerate(given) if regime and regime.from_data}
         fixed = [at for at, regime in enumerate(given) if regime and regime.is_fixed]
         best, n_repeats = None, 0
@@ -170,16 +163,22 @@ def with_columns(sample: Sample, regimes: Sequence[GivenRegime | None]) -> Sampl
     return replace(sample, unlabeled=replace(sample.unlabeled, extra=extra))
 
 
-def _in_sample(scorer: Analysis, template: Evaluation, cv: bool, regime: GivenRegime, sample: Sample) -> _InSample:
-    solution = template.solution if regime.is_learned else scorer.solve(sample, scorer.regime(regime.rules))
-    check_open(sample, solution, regime.description)
-    evaluation = replace(template, solution=solution)
-    if cv and regime.from_data:
-        # The rules that were learned are the target, so their choices carry no error and get no bandwidths.
-        estimate, sums = estimate_value(sample, evaluation, scorer.options.cov_type)
-    else:
-        estimate, sums = scorer.value(sample, evaluation)
-    return _InSample(estimate, evaluation, sums)
+def _in_sample(
+    scorer: Analysis, sample: Sample, given: Sequence[GivenRegime | None], learned: Evaluation, cv: int | None
+) -> list[_InSample]:
+    """Evaluate each regime as the `learned` rule is. The regimes share their passes over the patients."""
+    unsolved = [regime for regime in given if not (regime and regime.is_learned)]
+    solutions = scorer.solve_all(sample, [scorer.regime(r.rules) if r else scorer.care_given() for r in unsolved])
+    check_open(sample, solutions, [regime.description if regime else OBSERVED for regime in unsolved])
+    evaluations, waiting = [], iter(solutions)
+    for regime in given:
+        solution = learned.solution if regime and regime.is_learned else next(waiting)
+        if regime is None:
+            evaluations.append(replace(learned, solution=solution, estimator="plugin"))
+        else:
+            evaluations.append(replace(learned, solution=solution, cross_validated=bool(cv) and regime.from_data))
+    results = zip(evaluations, scorer.values(sample, evaluations), strict=True)
+    return [_InSample(estimate, evaluation, sums) for evaluation, (estimate, sums) in results]
 
 
 def _cross_validated(

@@ -16,10 +16,11 @@ from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.patients import Patients
 from ssdtr.equations.arrays import in_units, matrix_root
 from ssdtr.equations.covariance import CovarianceType, ScoreCovariance, score_covariance
-from ssdtr.equations.policy import Regime, Rule
 from ssdtr.equations.propensity import Propensities, fit_propensities
-from ssdtr.equations.qlearning import Solution
+from ssdtr.equations.recursion import Regime, Step
 from ssdtr.equations.sample import Sample
+from ssdtr.equations.solver import Solution
+from ssdtr.equations.steps import BalancedDecision, CareGiven, Decision, Loss, Rule, with_kind
 from ssdtr.equations.value import Estimate, Evaluation, ValueSums
 from ssdtr.fitting.completion import Predictor
 from ssdtr.imputation.crossfit import Target, cross_fit, find_imputer
@@ -62,16 +63,15 @@ class Analysis(ABC):
         self.train = np.ones(cohort.labeled.size, dtype=bool) if train is None else train
 
     @abstractmethod
+    def solve_all(self, sample: Sample, regimes: Sequence[Regime], any_rule: bool = False) -> Sequence[Solution]:
+        """Fit the steps' regressions under each regime."""
+
     def solve(self, sample: Sample, regime: Regime, any_rule: bool = False) -> Solution:
-        """Run Q-learning under a regime."""
+        return self.solve_all(sample, [regime], any_rule)[0]
 
     @abstractmethod
-    def value(self, sample: Sample, evaluation: Evaluation) -> tuple[Estimate, ValueSums]:
-        """Estimate the value of the regime that was solved for."""
-
-    @abstractmethod
-    def observed(self, sample: Sample) -> Estimate:
-        """Estimate the value of the care that was actually given."""
+    def values(self, sample: Sample, evaluations: Sequence[Evaluation]) -> list[tuple[Estimate, ValueSums]]:
+        """Estimate the value of each regime that was solved for."""
 
     @abstractmethod
     def held_out_scorer(self) -> Analysis:
@@ -94,11 +94,19 @@ class Analysis(ABC):
         return other
 
     def regime(self, rules: Sequence[Rule | None] | None = None) -> Regime:
-        designs, spec = self.cohort.designs, self.cohort.spec
-        bases = [stage.q.basis[stage.decision.effects] for stage in designs.stages]
-        losses = [loss.point for loss in designs.losses]
-        regime = Regime([None] * len(bases) if rules is None else rules, spec.sign, bases, losses, spec.balanced)
-        return replace(regime, propensities=self.propensities) if losses or spec.balanced else regime
+        """Return the model's steps, with a rule for each stage; None is the arm with the best Q value."""
+        designs, spec, steps = self.cohort.designs, self.cohort.spec, list[Step]()
+        kind = BalancedDecision if spec.balanced else Decision
+        for at, stage in enumerate(designs.stages):
+            basis, rule = stage.q.basis[stage.decision.effects], rules[at] if rules else None
+            steps.append(kind(number=at, stage=at, width=basis.shape[1], effect_basis=basis, sign=spec.sign, rule=rule))
+        for loss in designs.losses:
+            steps.append(Loss(number=len(steps), stage=loss.stage, moment=loss.moment, width=loss.following.width))
+        return Regime(steps, self.propensities) if designs.losses or spec.balanced else Regime(steps)
+
+    def care_given(self) -> Regime:
+        """Return the regime whose plug-in value is that of the care that was actually given."""
+        return with_kind(self.regime(), CareGiven, width=0)
 
     @cached_property
     def solution(self) -> Solution:
@@ -108,7 +116,7 @@ class Analysis(ABC):
     def basis(self) -> np.ndarray:
         """Maps all steps' orthonormal coefficients to those of the Q functions, in the user's units."""
         designs = self.cohort.designs
-        unshown = np.empty((0, sum(loss.point.width for loss in designs.losses)))
+        unshown = np.empty((0, sum(loss.following.width for loss in designs.losses)))
         return block_diag(*(stage.q.basis for stage in designs.stages), unshown)
 
     def in_user_units(self, solution: Solution) -> np.ndarray:
@@ -145,34 +153,34 @@ class Analysis(ABC):
         return fit_propensities(replace(sample, counts=counts), shapes | losses, imputed * has_imputed, losses)
 
     @property
-    def teachers(self) -> Sequence[Patients]:
+    def training_set(self) -> Sequence[Patients]:
         """The patients from whom the imputer learns: the labelled, and then any who are partly reviewed."""
         return [own for own in (self.cohort.labeled, self.cohort.partial) if own.size]
 
     @cached_property
     def _features(self) -> np.ndarray:
-        return np.hstack([self.cohort.designs.features.build(own) for own in self.teachers])
+        return np.hstack([self.cohort.designs.features.build(own) for own in self.training_set])
 
     @cached_property
     def _groups(self) -> np.ndarray:
-        clusters = [own.cluster for own in self.teachers if own.cluster is not None]
+        clusters = [own.cluster for own in self.training_set if own.cluster is not None]
         return np.concatenate(clusters) if clusters else np.arange(self._features.shape[1])
 
     def outcome_targets(self) -> list[Target]:
-        """Return what the imputer must predict, over all the `teachers`."""
+        """Return what the imputer must predict, over all the `training_set`."""
         return [self.target(name, position) for name, position in self.cohort.spec.imputed.items()]
 
     def target(self, name: str, position: int) -> Target:
         designs = self.cohort.designs
-        values = np.concatenate([own.outcome(name) for own in self.teachers])
-        wanted = np.concatenate([designs.inclusion.reviewable(own, position) for own in self.teachers])
+        values = np.concatenate([own.outcome(name) for own in self.training_set])
+        wanted = np.concatenate([designs.inclusion.reviewable(own, position) for own in self.training_set])
         known = ~np.isnan(values) & (wanted | (position in designs.spec.recorded))
         taught = known & ~np.isin(self._groups, self.cohort.groups[~self.train])
         # The others get a value that occurs, so that they change neither the range nor the kind of outcome.
         values = np.where(known, values, np.sort(values[known])[known.sum() // 2])
         chance = None
         if designs.spec.review is not None:
-            chance = np.concatenate([self.cohort.review.of_outcome(own, position) for own in self.teachers])
+            chance = np.concatenate([self.cohort.review.of_outcome(own, position) for own in self.training_set])
         return Target(
             name, position, values, designs.features.allowed[str(designs.spec.stages[position].outcome)], taught, chance
         )

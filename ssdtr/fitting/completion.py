@@ -77,7 +77,7 @@ class Imputed:
     def __call__(self, patients: Patients) -> Rows:
         imputed, means = self.designs.spec.imputed, self.predictor(patients)
         points, mass = self.support.points(means)
-        weight = presence = mass
+        weight = head_count = mass
         review_weight = _NO_WEIGHT
         if patients.labeled or patients.partly_reviewed is not None:
             real, groups = np.stack([patients.outcome(name) for name in imputed]), [(points, mass)]
@@ -88,13 +88,13 @@ class Imputed:
                 groups.append((real[:, None], np.ones((1, patients.size))))
             points, factors = np.concatenate([own for own, _ in groups], axis=1), self.review.weights(patients)
             review_weight = np.concatenate([own * factor for (_, own), factor in zip(groups, factors, strict=False)])
-            presence = np.zeros_like(review_weight)
-            presence[: len(mass)] = mass
-            weight = review_weight + presence
+            head_count = np.zeros_like(review_weight)
+            head_count[: len(mass)] = mass
+            weight = review_weight + head_count
             if patients.labeled:
-                presence[:-1], presence[-1] = 0.0, 1.0
+                head_count[:-1], head_count[-1] = 0.0, 1.0
         outcomes = dict(zip(imputed, points, strict=True))
-        return Rows(self.designs, self.review, patients, outcomes, presence, weight, review_weight)
+        return Rows(self.designs, self.review, patients, outcomes, head_count, weight, review_weight)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,15 +10,14 @@ import numpy as np
 
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.spec import Spec
-from ssdtr.equations.policy import Regime
-from ssdtr.equations.qlearning import Solution, solve_q
+from ssdtr.equations.recursion import Regime
 from ssdtr.equations.sample import Block, Sample
+from ssdtr.equations.solver import Solution, solve
 from ssdtr.equations.value import (
     Estimate,
     Evaluation,
     ValueSums,
-    estimate_observed,
-    estimate_value,
+    estimate_values,
     row_scores,
     with_bandwidths,
 )
@@ -28,29 +28,19 @@ from ssdtr.imputation.training import is_binary
 
 
 class _Weighted(Analysis):
-    def solve(self, sample: Sample, regime: Regime, any_rule: bool = False) -> Solution:
-        if sample.counts is not None and regime.propensities.models and not any_rule:
+    def solve_all(self, sample: Sample, regimes: Sequence[Regime], any_rule: bool = False) -> Sequence[Solution]:
+        if sample.counts is not None and not any_rule and any(regime.propensities.models for regime in regimes):
             # A resample must show the noise of the models that the equations are weighted by.
-            regime = replace(regime, propensities=self.fit_propensities(sample.counts))
-        return solve_q(sample, regime, any_rule)
+            propensities = self.fit_propensities(sample.counts)
+            regimes = [replace(regime, propensities=propensities) for regime in regimes]
+        return solve(sample, regimes, any_rule)
 
-    def value(self, sample: Sample, evaluation: Evaluation) -> tuple[Estimate, ValueSums]:
-        return estimate_value(sample, with_bandwidths(evaluation, sample), self.options.cov_type)
-
-    def observed(self, sample: Sample) -> Estimate:
-        n_stages = len(self.cohort.spec.stages)
-        if not self.cohort.designs.losses:
-            return estimate_observed(sample, n_stages)
-        # With no regret to add, the equations of dWOLS pass the observed outcomes back through each point of loss.
-        regime = replace(self.regime([partial(_as_given, stage) for stage in range(n_stages)]), balanced=True)
-        return self.value(sample, Evaluation(self.solve(sample, regime), regime.propensities, "plugin", 0.0))[0]
+    def values(self, sample: Sample, evaluations: Sequence[Evaluation]) -> list[tuple[Estimate, ValueSums]]:
+        smoothed = [with_bandwidths(evaluation, sample) for evaluation in evaluations]
+        return estimate_values(sample, smoothed, self.options.cov_type)
 
     def held_out_scorer(self) -> Analysis:
         return self
-
-
-def _as_given(stage: int, block: Block) -> np.ndarray:
-    return np.maximum(block.received(stage), 0)[None]
 
 
 class Supervised(_Weighted):
@@ -86,14 +76,16 @@ class Augmented(_Weighted):
         binary = tuple(own.stage for own in rewards if is_binary(own.values))
         self.sample = replace(sample, imputed=True, imputed_binary=binary, has_partial=cohort.partial.size > 0)
 
-    def value(self, sample: Sample, evaluation: Evaluation) -> tuple[Estimate, ValueSums]:
-        estimate, sums = super().value(sample, evaluation)
-        last = len(self.cohort.spec.stages) - 1
-        if self.options.imputer != "auto" or last in sample.imputed_binary or evaluation.estimator == "plugin":
-            return estimate, sums
+    def values(self, sample: Sample, evaluations: Sequence[Evaluation]) -> list[tuple[Estimate, ValueSums]]:
+        results, last = super().values(sample, evaluations), len(self.cohort.spec.stages) - 1
+        if self.options.imputer != "auto" or last in sample.imputed_binary:
+            return results
         n_facing = int(self.cohort.labeled.facing(last).sum())
-        inflation = sample.labeled_total(partial(_leave_one_out_inflation, evaluation, last, n_facing))
-        return replace(estimate, value=estimate.value - inflation / sums.weight), sums
+        for at, (evaluation, (estimate, sums)) in enumerate(zip(evaluations, results, strict=True)):
+            if evaluation.estimator != "plugin" and not evaluation.cross_validated:
+                inflation = sample.labeled_total(partial(_leave_one_out_inflation, evaluation, last, n_facing))
+                results[at] = replace(estimate, value=estimate.value - inflation / sums.weight), sums
+        return results
 
     def held_out(self) -> np.ndarray:
         return self.predictor.fitted.held_out

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 from ssdtr.cohort.patients import Patients
 from ssdtr.equations.covariance import Score
-from ssdtr.equations.qlearning import QSolution
+from ssdtr.equations.solver import QSolution
 from ssdtr.equations.value import Evaluation, row_scores
 from ssdtr.fitting.completion import Imputed, UnlabeledRows
 from ssdtr.fitting.weighted import Augmented
@@ -67,7 +67,10 @@ def _plausible_rules(analysis: Augmented, rng: np.random.Generator) -> list[Eval
     solution, basis = analysis.solution, analysis.basis
     root = np.linalg.solve(basis[:, : len(basis)], analysis.coefficients.root)
     assert isinstance(solution, QSolution)
-    moves, slices = root @ rng.normal(size=(root.shape[1], _RULE_DRAWS // 2)), solution.regime.slices
+    moves, slices = (
+        root @ rng.normal(size=(root.shape[1], _RULE_DRAWS // 2)),
+        solution.regime.slices[: solution.regime.n_stages],
+    )
     evaluations = []
     for move in np.hstack([moves, -moves]).T:
         drawn = list(solution.coefficients)

@@ -14,8 +14,8 @@ import numpy as np
 
 from ssdtr.cohort.patients import Patients
 from ssdtr.equations.covariance import Score, score_covariance
-from ssdtr.equations.qlearning import Solution
 from ssdtr.equations.sample import Block
+from ssdtr.equations.solver import Solution
 from ssdtr.equations.value import DEFAULT_TRIM, Evaluation, Influence
 from ssdtr.fitting.analysis import Analysis
 
@@ -32,7 +32,7 @@ def always_zero(analysis: Analysis) -> np.ndarray:
 def joint_influence(analysis: Analysis) -> Score:
     """Return the patients' influence on each coefficient, in the user's units, and last on the rule's value."""
     solution, cov_type = analysis.solution, analysis.options.cov_type
-    value, _ = analysis.value(analysis.sample, default_evaluation(analysis, solution))
+    ((value, _),) = analysis.values(analysis.sample, [default_evaluation(analysis, solution)])
     bread = analysis.basis @ solution.inverse_jacobian(cov_type)
     return partial(_stacked, bread, partial(solution.scores, cov_type), value.influence)
 

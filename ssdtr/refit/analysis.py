@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.patients import Patients
-from ssdtr.equations.policy import Regime
-from ssdtr.equations.qlearning import Solution
+from ssdtr.equations.recursion import Regime
 from ssdtr.equations.sample import Block, Sample
-from ssdtr.equations.value import Estimate, Evaluation, ValueSums
+from ssdtr.equations.solver import Solution, solve
+from ssdtr.equations.steps import CareGiven
+from ssdtr.equations.value import Estimate, Evaluation, ValueSums, value_sums
 from ssdtr.errors import InputError
 from ssdtr.fitting.analysis import Analysis, Options
 from ssdtr.fitting.completion import AsObserved, gather, threads_for
@@ -52,7 +54,7 @@ class Refit(Analysis):
         )
 
     @property
-    def teachers(self) -> Sequence[Patients]:
+    def training_set(self) -> Sequence[Patients]:
         return [self.cohort.labeled]
 
     def outcome_targets(self) -> list[Target]:
@@ -65,18 +67,25 @@ class Refit(Analysis):
     def held_out(self) -> np.ndarray:
         return self.predictor.fitted.held_out[:2]
 
-    def solve(self, sample: Sample, regime: Regime, any_rule: bool = False) -> Solution:
-        return solve_refit(sample, regime, self.imputations)
+    def solve_all(self, sample: Sample, regimes: Sequence[Regime], any_rule: bool = False) -> Sequence[Solution]:
+        # The care given has nothing to solve.
+        return [
+            solve_refit(sample, regime, self.imputations) if regime.steps[0].width else solve(sample, [regime])[0]
+            for regime in regimes
+        ]
 
-    def value(self, sample: Sample, evaluation: Evaluation) -> tuple[Estimate, ValueSums]:
-        predict = None
+    def values(self, sample: Sample, evaluations: Sequence[Evaluation]) -> list[tuple[Estimate, ValueSums]]:
+        return [self._value(sample, evaluation) for evaluation in evaluations]
+
+    def _value(self, sample: Sample, evaluation: Evaluation) -> tuple[Estimate, ValueSums]:
+        predict, cov_type = None, self.options.cov_type
+        if isinstance(evaluation.regime.steps[0], CareGiven):
+            sums = sample.labeled_total(partial(value_sums, evaluation))
+            return estimate_refit_observed(sample, self.imputations.predict, cov_type), sums
         if evaluation.estimator != "plugin":
             inverse = np.concatenate([second_inverse(evaluation, block) for block in sample.labeled])
             predict = self.impute([self._derived("the inverse of the second propensity", inverse)]).on_block
-        return estimate_refit_value(sample, evaluation, predict, self.options.cov_type)
-
-    def observed(self, sample: Sample) -> Estimate:
-        return estimate_refit_observed(sample, self.imputations.predict, self.options.cov_type)
+        return estimate_refit_value(sample, evaluation, predict, cov_type)
 
     def held_out_scorer(self) -> Analysis:
         # A fold has too few labelled patients to refit the value's imputations on.

@@ -14,9 +14,10 @@ import numpy as np
 
 from ssdtr.equations.covariance import CovarianceType
 from ssdtr.equations.jackknife import undo_leverage
-from ssdtr.equations.policy import Choices, Regime
-from ssdtr.equations.qlearning import jacobian_rows, solve_normal_equations
+from ssdtr.equations.recursion import Recursion, Regime
 from ssdtr.equations.sample import Block, Sample
+from ssdtr.equations.solver import solve_normal_equations, step_sums
+from ssdtr.equations.steps import decisions
 from ssdtr.errors import EstimationError
 
 # Returns (targets, patients): held-out predictions if the block is labelled, else the mean over folds.
@@ -84,10 +85,10 @@ def _refit(sample: Sample, imputations: Imputations) -> Refitted:
     )
 
 
-def best_without_outcome(imputations: Imputations, choices: Choices) -> np.ndarray:
+def best_without_outcome(imputations: Imputations, recursion: Recursion) -> np.ndarray:
     """Return the second Q function at the arm chosen, less its term in Y1."""
-    gain = choices.gain(1)[0]
-    return choices.coefficients[1] @ imputations.without_outcome(choices.block) + gain
+    gain = decisions(recursion.regime)[1].regret(recursion)[0]
+    return recursion.coefficients[1] @ imputations.without_outcome(recursion.block) + gain
 
 
 @dataclass(frozen=True)
@@ -141,8 +142,8 @@ class RefitSolution:
         q0 = self.coefficients[1] @ x0
         first, second = (1 + beta) * y1, y2 - beta * y1
         if with_constants:
-            choices = Choices(block, self.regime, self.coefficients)
-            first = first + best_without_outcome(imputations, choices) - choices.fitted(0)[0]
+            recursion = Recursion(block, self.regime, self.coefficients)
+            first = first + best_without_outcome(imputations, recursion) - recursion.fitted(self.regime.steps[0])[0]
             second = second - q0
         return np.concatenate([x1 * first, x0 * second + np.outer(imputations.direction, y12 - beta * y11 - q0 * y1)])
 
@@ -166,8 +167,8 @@ def solve_refit(sample: Sample, regime: Regime, imputations: Imputations) -> Ref
     slopes[3][second, 0] = count * b
 
     def labeled_rows(block: Block) -> np.ndarray:
-        choices = Choices(block, regime, coefficients)
-        return np.vstack([jacobian_rows(choices, stage) for stage in (0, 1)])
+        recursion = Recursion(block, regime, coefficients)
+        return np.vstack([_jacobian_rows(recursion, stage) for stage in (0, 1)])
 
     return RefitSolution(regime, coefficients, refitted, jacobian, sample.labeled_total(labeled_rows), slopes)
 
@@ -183,10 +184,18 @@ def _second_stage_sums(refitted: Refitted, block: Block) -> tuple[np.ndarray, ..
 
 def _first_stage_sums(refitted: Refitted, regime: Regime, theta2: np.ndarray, block: Block) -> tuple[np.ndarray, ...]:
     imputations, b = refitted.imputations, refitted.imputations.direction
-    choices = Choices(block, regime, [np.empty(0), theta2])
+    recursion = Recursion(block, regime, [np.empty(0), theta2])
     y1, x1 = refitted.means(block)[0], block.design(0)[:, 0] * block.weight[0]
-    rows = jacobian_rows(choices, 0)
+    rows = _jacobian_rows(recursion, 0)
     # The block's design holds a stand-in for Y1, where the refitted mean belongs.
     rows[:, regime.slices[1]] -= np.outer(x1 @ (y1 - block.reward(0)[0]), b)
-    target = (1 + b @ theta2) * y1 + best_without_outcome(imputations, choices)
+    target = (1 + b @ theta2) * y1 + best_without_outcome(imputations, recursion)
     return rows, x1 @ target, x1 @ imputations.regressors(block)[0].T
+
+
+def _jacobian_rows(recursion: Recursion, stage: int) -> np.ndarray:
+    """Return minus the derivative of one stage's equations in all the coefficients."""
+    gram, _, later = step_sums(recursion, recursion.regime.steps[stage])
+    rows = -later.regressions
+    rows[:, recursion.regime.slices[stage]] = gram
+    return rows

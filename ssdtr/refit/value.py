@@ -16,7 +16,7 @@ from ssdtr.equations.value import (
     Influence,
     ValueSums,
     nuisance_influence,
-    stage_weights,
+    row_scores,
     summed,
     value_sums,
     with_bandwidths,
@@ -26,14 +26,14 @@ from ssdtr.refit.equations import Predictions, RefitSolution, best_without_outco
 
 def weighted_outcomes(evaluation: Evaluation, block: Block) -> np.ndarray:
     """Return ω2, ω2·Y1 and ω2·Y2 for labelled patients."""
-    choices = evaluation.choices(block)
-    omega = (stage_weights(evaluation, choices, 0)[2] * stage_weights(evaluation, choices, 1)[2])[0]
+    recursion = evaluation.recursion(block)
+    omega = (evaluation.weighted_steps[0].follows(recursion) * evaluation.weighted_steps[1].follows(recursion))[0]
     return np.stack([omega, omega * block.reward(0)[0], omega * block.reward(1)[0]])
 
 
 def second_inverse(evaluation: Evaluation, block: Block) -> np.ndarray:
     """Return 1/π2 of the arm received, for labelled patients: the one factor of ω2 that hangs on Y1."""
-    return stage_weights(evaluation, evaluation.choices(block), 1)[0][0]
+    return evaluation.weighted_steps[1].inverse(evaluation.recursion(block))[0]
 
 
 def _imputed_targets(
@@ -44,8 +44,10 @@ def _imputed_targets(
     ω2 is 0 for most patients by a rule that no learner should have to find: learned whole, it leaves
     the value less precise than the supervised one.
     """
-    choices, (y1, y2) = evaluation.choices(block), imputed(block)[:2]
-    known = stage_weights(evaluation, choices, 0)[2] * (choices.arm(1) == block.received(1))
+    recursion, (y1, y2) = evaluation.recursion(block), imputed(block)[:2]
+    known = evaluation.weighted_steps[0].follows(recursion) * (
+        evaluation.regime.steps[1].arm(recursion) == block.received(1)
+    )
     omega = known[0] * predict_inverse(block)[0]
     return np.stack([y1, omega, omega * y1, omega * y2])
 
@@ -94,12 +96,12 @@ class _LinearScore:
 
 def _parts(evaluation: Evaluation, solution: RefitSolution, block: Block) -> tuple[np.ndarray, np.ndarray]:
     """Return the score's constant, and its slopes on Y1, ω2, ω2·Y1 and ω2·Y2."""
-    choices, one = evaluation.choices(block), np.ones(block.size)
-    omega = stage_weights(evaluation, choices, 0)[2][0]
+    recursion, one = evaluation.recursion(block), np.ones(block.size)
+    omega = evaluation.weighted_steps[0].follows(recursion)[0]
     if evaluation.estimator == "ipw":
         return 0 * one, np.stack([omega, 0 * one, 0 * one, one])
-    beta, q1 = solution.outcome_slope, choices.q(0)[0]
-    q2 = best_without_outcome(solution.refitted.imputations, choices)
+    beta, q1 = solution.outcome_slope, evaluation.regime.steps[0].expected(recursion)[0]
+    q2 = best_without_outcome(solution.refitted.imputations, recursion)
     return q1 + omega * (q2 - q1), np.stack([(1 + beta) * omega, -q2, -beta * one, one])
 
 
@@ -117,7 +119,7 @@ def estimate_refit_value(
     if predict_inverse is None:
         sums = sample.unlabeled_total(partial(value_sums, evaluation))
         score = _LinearScore(
-            lambda block: (evaluation.choices(block).q(0)[0], np.zeros((0, block.size))),
+            lambda block: (row_scores(evaluation, block)[0], np.zeros((0, block.size))),
             lambda block: np.zeros((0, block.size)),
             lambda block: np.zeros((0, block.size)),
         )

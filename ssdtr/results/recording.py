@@ -31,7 +31,7 @@ def make_record(analysis: Analysis) -> Record:
     messages = [*agreement_warnings(pvalue), *weight_warnings(analysis), *confounding_warnings(alone)]
     stages, kinds = [], {}
     for at, (stage, spec, part) in enumerate(
-        zip(cohort.designs.stages, cohort.spec.stages, analysis.regime().slices, strict=True)
+        zip(cohort.designs.stages, cohort.spec.stages, analysis.regime().slices, strict=False)
     ):
         rule = StageRule(at + 1, stage.decision, own.values[part], own.root[part].copy(), cohort.spec.sign)
         if untestable := untestable_effects(cohort, at):

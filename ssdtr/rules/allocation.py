@@ -11,9 +11,9 @@ import numpy as np
 
 from ssdtr.cohort.decision import Decision
 from ssdtr.display.wording import arm_name, in_words, percent
-from ssdtr.equations.policy import Choices, Rule
-from ssdtr.equations.qlearning import Solution
 from ssdtr.equations.sample import Block, Sample
+from ssdtr.equations.solver import Solution, recursion_of
+from ssdtr.equations.steps import Rule
 
 # Returns each row's group, numbered from 0.
 Grouping = Callable[[Any], np.ndarray]
@@ -30,13 +30,12 @@ class Allocation:
 
 
 def among_facing(weight: np.ndarray, block: Block, stage: int) -> np.ndarray:
-    eligible = block.eligible(stage)
-    return weight if eligible is None else weight * eligible
+    return weight * block.eligible(stage)
 
 
 def chosen_arms(solution: Solution, stage: int, block: Block) -> np.ndarray:
     """With its first two arguments bound, this is the rule that a solution chose at a stage."""
-    return Choices(block, solution.regime, solution.coefficients).arm(stage)
+    return solution.regime.steps[stage].arm(recursion_of(solution, block))
 
 
 def allocate(

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from ssdtr.equations.arrays import pick
-from ssdtr.equations.policy import Choices, Rule
-from ssdtr.equations.qlearning import Solution
 from ssdtr.equations.sample import Sample
+from ssdtr.equations.solver import Solution
+from ssdtr.equations.steps import Rule, decisions
 from ssdtr.errors import DataError
+from ssdtr.rules.allocation import chosen_arms
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,13 @@ class WhereOpen:
         return np.where(pick(block.available(self.stage), wanted), wanted, block.received(self.stage))
 
 
-def check_open(sample: Sample, solution: Solution, description: str) -> None:
+def check_open(sample: Sample, solutions: Sequence[Solution], descriptions: Sequence[str]) -> None:
     """Refuse a regime that gives one of its followers a closed arm."""
-    if any(isinstance(rule, WhereOpen) for rule in solution.regime.rules):
-        found = sample.total(partial(_first_closed, solution))
-        if found:
-            stage, arm, rows = found[0]
+    if not any(isinstance(step.rule, WhereOpen) for solution in solutions for step in decisions(solution.regime)):
+        return
+    faults = sample.totals([partial(_first_closed, solution) for solution in solutions])
+    for description, closed in zip(descriptions, faults, strict=True):
+        for stage, arm, rows in closed:
             raise DataError(
                 f"Stage {stage + 1}: the regime ({description}) gives {arm!r} to patients for whom it is not "
                 f"available, such as {rows}. Give them another arm with ifelse(condition, arm, other_arm), or leave "
@@ -62,24 +64,26 @@ def _given_arm(rules: Sequence[Rule], block: Any, stage: int) -> np.ndarray:
 
 
 def _first_closed(solution: Solution, block: Any) -> list[tuple[int, Any, str]]:
-    choices = Choices(block, solution.regime, solution.coefficients)
+    rules = [step.rule for step in decisions(solution.regime)]
+    if not any(rules):
+        return []
     return [
         (stage, block.designs.stages[stage].decision.arms[arm], block.patients.rows(who))
-        for stage, arm, who in _closed(solution.regime.rules, choices.arm, block)[:1]
+        for stage, arm, who in _closed(rules, partial(chosen_arms, solution, block=block), block)[:1]
     ]
 
 
 def _closed(rules: Sequence[Any], arm_at: Callable[[int], np.ndarray], block: Any) -> list[tuple[int, int, np.ndarray]]:
     """List each stage and arm that is closed to some followers, with those patients."""
-    follows, found = np.ones(block.presence.shape, dtype=bool), []
+    follows, found = np.ones(block.head_count.shape, dtype=bool), []
     for stage, rule in enumerate(rules):
-        facing = True if (eligible := block.eligible(stage)) is None else eligible
+        facing = block.eligible(stage)
         if isinstance(rule, WhereOpen):
             wanted, available = rule.wanted(block), block.available(stage)
             for arm, is_open in enumerate(available):
                 # An imputed outcome may be one that the patient never had, so all their points must agree.
-                who = (follows & facing & (wanted == arm) & ~is_open).all(axis=0, where=block.presence > 0)
-                if (who := who & (block.presence > 0).any(axis=0)).any():
+                who = (follows & facing & (wanted == arm) & ~is_open).all(axis=0, where=block.head_count > 0)
+                if (who := who & (block.head_count > 0).any(axis=0)).any():
                     found.append((stage, arm, who))
-        follows = follows & ((arm_at(stage) == block.received(stage)) | np.logical_not(facing))
+        follows = follows & ((arm_at(stage) == block.received(stage)) | ~facing)
     return found

@@ -12,8 +12,8 @@ import pandas as pd
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.stage_spec import parse_condition
-from ssdtr.equations.policy import Rule
 from ssdtr.equations.sample import Sample
+from ssdtr.equations.steps import Rule
 from ssdtr.errors import DataError, FormulaError, InputError, SsdtrError, listing, suggest
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.further_columns import is_in_blocks

@@ -11,8 +11,8 @@ import numpy as np
 
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.equations.arrays import pick
-from ssdtr.equations.policy import Rule
 from ssdtr.equations.sample import Sample
+from ssdtr.equations.steps import Rule
 from ssdtr.equations.value import Evaluation, arm_scores
 from ssdtr.errors import DataWarning, InputError, LimitError, is_real, listing, warn
 from ssdtr.fitting.analysis import Analysis
@@ -74,7 +74,7 @@ class TreeRule:
     def __call__(self, block: Any) -> np.ndarray:
         arms = np.atleast_2d(leaf_arms(self.root, _block_columns(block, columns_of(self.root), self.extra)))
         available = block.available(self.stage)
-        return arms if available is None else first_available(arms, available, self.fallback)
+        return arms if available.all() else first_available(arms, available, self.fallback)
 
     def leaf(self, block: Any) -> np.ndarray:
         return leaf_numbers(self.root, _block_columns(block, columns_of(self.root), self.extra))
@@ -139,7 +139,7 @@ class TreeGrower:
 
 
 def _counted_places(stage: int, block: Any) -> list[np.ndarray]:
-    return [block.patients.start + np.flatnonzero(among_facing(block.presence, block, stage).sum(axis=0) > 0)]
+    return [block.patients.start + np.flatnonzero(among_facing(block.head_count, block, stage).sum(axis=0) > 0)]
 
 
 def _fallback(cohort: Cohort, evaluation: Evaluation, sample: Sample, stage: int) -> tuple[int, ...]:
@@ -162,12 +162,12 @@ def _tables(
 ) -> tuple[np.ndarray, ...]:
     stage, columns = rule.stage, _block_columns(block, [feature.column for feature in features], rule.extra)
     codes = [feature.codes(columns[feature.column]) for feature in features] or [np.zeros(block.size, dtype=int)]
-    scores = evaluation.solution.regime.sign * block.weight * arm_scores(evaluation, block, stage)
-    if (available := block.available(stage)) is not None:
+    scores = block.designs.spec.sign * block.weight * arm_scores(evaluation, block, stage)
+    if not (available := block.available(stage)).all():
         given = (first_available(np.array(arm), available, rule.fallback) for arm in range(len(scores)))
         scores = np.stack([pick(scores, arms) for arms in given])
     # The information lies in the labelled patients, so only they count towards a leaf's size.
-    counts = among_facing(block.presence, block, stage) * block.labeled
+    counts = among_facing(block.head_count, block, stage) * block.labeled
     if all(own.ndim == 1 for own in codes):
         return tabulate(bins, codes, scores.sum(axis=1), counts.sum(axis=0), depth)
     codes = [np.broadcast_to(own, counts.shape).ravel() for own in codes]

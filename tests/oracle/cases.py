@@ -199,7 +199,9 @@ def _losses(case, rng, kind):
         case.steps.insert(-1, Loss("stayed", f"{first.q} + {model}", model, 0.0, "at_risk_stayed", floor=floor))
     if kind in ("completed", "both"):
         # The Q function's terms are 0 for those who face no decision, where their treatment is blank.
-        skips = " + I(A2_given)" if last.exists is True and second.faces is not True else ""
+        skips = (
+            f" + I(A2_given * ({case.stages[1].eligible}))" if last.exists is True and second.faces is not True else ""
+        )
         data["A2_given"] = data["A2"].notna() * 1
         followed = lose("seen", followed & alive, 1.5 + 0.8 * data["V"], "Y2")
         _restate(case, 1, completed="seen ~ V + A2")

@@ -50,7 +50,15 @@ class DependencyError(SsdtrError, ImportError):
 
 
 class SsdtrWarning(UserWarning):
-    """Base class of every warning that ssdtr gives."""
+    """Base class of every warning that ssdtr gives.
+
+    Attributes
+    ----------
+    shareable : str
+        The message without its details, such as a row or a value, which stay out of reports and saved files.
+    """
+
+    shareable: str = ""
 
 
 class DataWarning(SsdtrWarning):
@@ -61,8 +69,8 @@ class EstimationWarning(SsdtrWarning):
     """A result was computed, but needs care: separation, extreme weights, failed resamples."""
 
 
-def warn(message: str, category: type[SsdtrWarning]) -> None:
-    """Give a warning that points at the user's line, however deep the call is."""
+def warn(message: str, category: type[SsdtrWarning], detail: str = "") -> None:
+    """Give a warning that points at the user's line, however deep the call is. The `detail` is never shared."""
     import inspect
 
     package = os.path.dirname(__file__) + os.sep
@@ -70,7 +78,9 @@ def warn(message: str, category: type[SsdtrWarning]) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warning = category(f"{message} {detail}".strip())
+    warning.shareable = message
+    warnings.warn(warning, stacklevel=level)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from datetime import timedelta
 from typing import Any
 
 
@@ -16,7 +17,7 @@ class Stage:
     q : str
         Formula of the Q function. Its left side is the outcome that follows this decision;
         ``"~ x * A1"`` is a stage with no outcome of its own, and ``"Surv(time, event) ~ ..."`` has a
-        censored time.
+        censored time. The time may be a number, a duration or a difference such as ``end - start``.
     propensity : str
         Formula of the logistic model for the treatment, which its left side names.
     probability : float, dict or str, optional
@@ -37,9 +38,10 @@ class Stage:
         blank for the lost.
     completed : str, optional
         The same, for loss between this decision and its outcome.
-    horizon : float, optional
-        For a censored time, the time up to which survival counts. The next decision, if there is one,
-        comes at the horizon, and its time starts there.
+    horizon : float, timedelta or str, optional
+        For a censored time, the time up to which survival counts: a number in the unit of the times, or
+        a duration such as ``"52 weeks"``. The next decision, if there is one, comes at the horizon, and
+        its time starts there.
     measure : {"mean_time", "survival"}, optional
         For a censored time, whether the outcome is the time lived up to the horizon (the default) or
         being alive at it.
@@ -61,6 +63,6 @@ class Stage:
     available: Mapping[Any, str] | None = None
     reached: str | None = None
     completed: str | None = None
-    horizon: float | None = None
+    horizon: float | timedelta | str | None = None
     measure: str | None = None
     censoring: str | None = None

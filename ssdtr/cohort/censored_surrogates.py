@@ -5,14 +5,19 @@ from __future__ import annotations
 from ssdtr.cohort.stage_spec import time_and_event
 from ssdtr.errors import FormulaError
 from ssdtr.formula.syntax import Node, parse_sides
+from ssdtr.formula.uses import ELAPSED
 
 
 def spell_out_censored(text: str, horizon: float | None) -> str:
     """Write each ``Surv(time, event)`` of a formula as plain terms: the time up to the horizon, and the event."""
-    for node in _censored(parse_sides(text)[1]):
+    left, right = parse_sides(text)
+    # As parsed, the formula spells each call as its node does, whatever spaces it was written with.
+    text = right.text if left is None and _censored(right) else text
+    for node in _censored(right):
         if (parts := time_and_event(node)) is None:
             raise FormulaError(f"imputation: {node.text} must be Surv(time, event).")
-        time, event = (part.text if part.kind == "column" else f"I({part.text})" for part in parts)
+        wrapped = zip((ELAPSED, "I"), parts, strict=True)
+        time, event = (part.text if part.kind == "column" else f"{call}({part.text})" for call, part in wrapped)
         times = time if horizon is None else f"(pmin({time}, {horizon!r}) + I({time} < {horizon!r}))"
         text = text.replace(node.text, f"({times} * {event})")
     return text

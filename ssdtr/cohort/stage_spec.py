@@ -3,34 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ssdtr.equations.policy import COMPLETED, REACHED
-from ssdtr.errors import FormulaError, InputError, check_choice, is_real
+from ssdtr.errors import DataWarning, FormulaError, InputError, check_choice, is_real, warn
 from ssdtr.formula.columns import Label, plain_label
 from ssdtr.formula.expression import check_functions
 from ssdtr.formula.syntax import Node, parse_expression
 from ssdtr.formula.terms import Formula, parse_formula
 from ssdtr.formula.transforms import TRANSFORMS
-from ssdtr.formula.uses import AS_LABELS
+from ssdtr.formula.uses import AS_LABELS, ELAPSED
+from ssdtr.readers.table import Table
+from ssdtr.readers.times import as_time, is_duration
 
 LOSS_ARGUMENTS = {REACHED: "reached", COMPLETED: "completed"}
 
 
 @dataclass(frozen=True)
 class Survival:
-    """An outcome ``Surv(time, event)``. `censoring` is None for Kaplan-Meier."""
+    """An outcome ``Surv(time, event)``. `censoring` is None for Kaplan-Meier.
+
+    The time takes the name of its first column. `unit`, such as "day", is None if the times are plain numbers.
+    """
 
     time: Node
     event: Node
     horizon: float
     measure: str
     censoring: Formula | None
+    unit: str | None = None
 
     @property
     def columns(self) -> tuple[str, str]:
         return self.time.columns[0], self.event.columns[0]
+
+    def as_time(self, value: object, argument: str) -> float:
+        """Return a number, a duration or text such as "52 weeks" on the scale of the times."""
+        time = as_time(value, self.unit, argument)
+        if self.unit is None and is_duration(value):
+            warn(
+                f"{argument} is a duration, but {self.time.text} is a plain number, which was taken to count days. "
+                f"Give {argument} as a number in the unit of the times; in days, that is {time:.10g}.",
+                DataWarning,
+            )
+        return time
 
 
 @dataclass(frozen=True)
@@ -130,14 +147,14 @@ def right_side(argument: str, text: object) -> Formula:
     return formula
 
 
-def parse_stage(stage: Any) -> StageSpec:
-    """Parse an `ssdtr.Stage`."""
+def parse_stage(stage: Any, table: Table | None = None) -> StageSpec:
+    """Parse an `ssdtr.Stage`. The table gives the unit of its times."""
     q = parse_formula(text_of("q", stage.q))
     if "~" not in q.text:
         raise FormulaError(
             f'Write {q.text!r} as "outcome ~ terms", or "~ terms" for a stage with no outcome of its own.'
         )
-    survival = _parse_survival(q.left, stage)
+    survival = _parse_survival(q.left, stage, table)
     if survival is None and q.left is not None and len(_as_it_stands(q.left).columns) != 1:
         raise FormulaError(f"The left side of {q.text!r} must read one column. Compute the outcome in the table.")
     if stage.propensity is None:
@@ -216,7 +233,7 @@ def time_and_event(call: Node) -> list[Node] | None:
     return None if keywords or len(parts) != 2 else parts
 
 
-def _parse_survival(left: Node | None, stage: Any) -> Survival | None:
+def _parse_survival(left: Node | None, stage: Any, table: Table | None) -> Survival | None:
     if left is None or left.kind != "call" or left.value != "Surv":
         for argument in ("horizon", "measure", "censoring"):
             if getattr(stage, argument) is not None:
@@ -225,19 +242,28 @@ def _parse_survival(left: Node | None, stage: Any) -> Survival | None:
                 )
         return None
     parts = time_and_event(left)
-    if parts is None or any(len(_as_it_stands(part).columns) != 1 for part in parts):
+    if parts is None or not _as_it_stands(parts[0]).columns or len(_as_it_stands(parts[1]).columns) != 1:
         raise FormulaError(
-            f"{left.text} must be Surv(time, event), each read from one column. Only right censoring is supported: "
-            "there is no delayed entry and no interval censoring."
+            f"{left.text} must be Surv(time, event), with the event read from one column. Only right censoring is "
+            "supported: there is no delayed entry and no interval censoring. If the decision comes at the first of two "
+            "times, write Surv(end - start, event)."
         )
-    if parts[0].columns == parts[1].columns:
+    time, event = parts
+    if event.columns[0] in time.columns:
         raise FormulaError(f"{left.text} needs the time and the event in columns of their own.")
-    if not is_real(stage.horizon) or stage.horizon <= 0:
+    measure = "mean_time" if stage.measure is None else stage.measure
+    check_choice("measure", measure, ("mean_time", "survival"))
+    censoring = None if stage.censoring is None else right_side("censoring", stage.censoring)
+    units = {table.time_unit(name) for name in time.columns} if table is not None else {None}
+    units -= {None} if len(units) > 1 else set()
+    # A number computed from a duration, such as days / 365.25, is in a unit that only its writer knows.
+    keeps_unit = all(node.kind != "chain" or set(node.value) <= {"+", "-"} for node in time.walk())
+    unit = None if not keeps_unit else units.pop() if len(units) == 1 else "day"
+    elapsed = Node(time.text, "call", ELAPSED, (time,), columns=time.columns)
+    survival = Survival(elapsed, event, 0.0, measure, censoring, unit)
+    if stage.horizon is None or (horizon := survival.as_time(stage.horizon, "horizon")) <= 0:
         raise InputError(
             f"{left.text} needs horizon=, a time above 0 up to which survival counts, in the unit of the time column; "
             f"it is {stage.horizon!r}."
         )
-    measure = "mean_time" if stage.measure is None else stage.measure
-    check_choice("measure", measure, ("mean_time", "survival"))
-    censoring = None if stage.censoring is None else right_side("censoring", stage.censoring)
-    return Survival(parts[0], parts[1], float(stage.horizon), measure, censoring)
+    return replace(survival, horizon=horizon)

@@ -19,6 +19,8 @@ from ssdtr.formula.columns import Columns, take
 from ssdtr.formula.design import Design
 
 _FEW_AT_HORIZON, _MUCH_CENSORED, _NEARLY_ALL_CENSORED = 10, 0.8, 0.05
+# A time of a curve that is this close to a patient's, relatively, is that time.
+_ROUNDING = 2e-7
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,9 @@ class CensoredStage:
     def pseudo_outcomes(self, horizon: float, measure: str) -> list[np.ndarray]:
         """Return them for each group's patients who have a time."""
         assert self.model.fitted is not None
+        nearest = self.times.time[np.abs(self.times.time - horizon).argmin()]
+        if horizon != self.model.survival.horizon and abs(nearest - horizon) <= _ROUNDING * horizon:
+            horizon = min(nearest, self.model.survival.horizon)
         values = pseudo_outcomes(self.model.fitted, self.times, horizon, measure)
         return np.split(values, np.cumsum([own.sum() for own in self.known])[:-1])
 
@@ -103,8 +108,8 @@ def learn_censoring(
         if last < survival.horizon and (times.event[members][times.time[members] == last] == 0).any():
             raise DataError(
                 f"{place}: no reviewed patient {_who(decision, stratum)} was followed to the horizon "
-                f"{survival.horizon:g}; the last was censored at {last:g}. Survival past that is unknown, so choose a "
-                "shorter horizon=, in the unit of the time column."
+                f"{survival.horizon:.10g}; the last was censored at {last:.10g}. Survival past that is unknown, so "
+                "choose a shorter horizon=, in the unit of the time column."
             )
     fitted = fit_censoring(times, survival.horizon)
     if fitted is None:
@@ -122,9 +127,10 @@ def censoring_note(stage: CensoredStage) -> str:
     outcome = "the time lived up to" if survival.measure == "mean_time" else "survival past"
     how = "Kaplan-Meier" if survival.censoring is None else f"a Cox model ({survival.censoring.text.strip()})"
     given = "the arm" if survival.censoring is None else "the arm and those terms"
+    unit = f" {survival.unit}s" if survival.unit else ""
     events = ((times.event == 1) & (times.time <= survival.horizon)).sum()
     return (
-        f"Stage {stage.model.position + 1}: the outcome is {outcome} {survival.horizon:g}. By then, of "
+        f"Stage {stage.model.position + 1}: the outcome is {outcome} {survival.horizon:g}{unit}. By then, of "
         f"{len(early):,} patients with a time, {events:,} had the event and {(early & (times.event == 0)).sum():,} "
         f"were censored. Censoring is allowed for by {how} within each arm, which assumes that given {given} it says "
         "nothing of the outcome."

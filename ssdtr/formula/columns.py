@@ -12,6 +12,7 @@ import pandas as pd
 Label = str | int | float | bool
 LOGICAL: tuple[Label, ...] = (False, True)
 TRUE_FALSE = {"true": True, "false": False}
+YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0}
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssdtr.errors import FormulaError, InputError, listing, suggest
 from ssdtr.formula.categories import CATEGORIES
-from ssdtr.formula.columns import Coded, Columns, is_blank, levels_in_use, match_labels, plain_label
+from ssdtr.formula.columns import YES_NO, Coded, Columns, is_blank, levels_in_use, match_labels, plain_label
 from ssdtr.formula.functions import FUNCTIONS, OPERATORS, is_text, labels, negate, numbers
 from ssdtr.formula.syntax import CONTRASTS, Node
 from ssdtr.formula.transforms import TRANSFORMS, State, python_keywords
@@ -115,6 +115,7 @@ class _Evaluation:
             for operator, operand in zip(node.value, node.args[1:], strict=True):
                 right = self.value(operand)
                 if operator in ("==", "!=", "%in%"):
+                    left, right = self.as_answers(left, right), self.as_answers(right, left)
                     self.check_labels(left, right)
                     self.check_labels(right, left)
                 elif operator in ("<", "<=", ">", ">=") and _compares_labels(left, right):
@@ -188,6 +189,15 @@ class _Evaluation:
         places = [labels(side).positions_in(order) for side in (left, right)]
         return [np.where(own < 0, np.nan, own) for own in places]
 
+    def as_answers(self, value: Any, column: Any) -> Any:
+        """Turn "yes" and "no" into 1 and 0 beside a column of those numbers, as a yes/no outcome has become."""
+        if isinstance(value, list):
+            return [self.as_answers(item, column) for item in value]
+        if not isinstance(value, str) or not isinstance(column, np.ndarray):
+            return value
+        is_binary = not self.learn or np.isin(column[~np.isnan(column)], (0, 1)).all()
+        return YES_NO.get(value.lower(), value) if is_binary else value
+
     def check_labels(self, column: Any, wanted: Any) -> None:
         """A misspelt label would be false for everyone, silently."""
         if not self.learn or not isinstance(column, Coded | np.ndarray):
@@ -202,4 +212,4 @@ class _Evaluation:
                         f"{suggest(label, column.levels)}"
                     )
             elif isinstance(label, str) and not label.lstrip("-").replace(".", "", 1).isdigit():
-                raise FormulaError(f"it compares numbers with the text {label!r}. Yes/no outcomes are 1 and 0.")
+                raise FormulaError(f"it compares numbers with the text {label!r}. Compare with one of the numbers.")

@@ -23,6 +23,7 @@ from ssdtr.formula.columns import (
     levels_in_use,
     plain_label,
 )
+from ssdtr.formula.uses import ELAPSED
 
 
 def numbers(value: Any) -> np.ndarray:
@@ -196,7 +197,7 @@ _ELEMENTWISE = "abs sqrt exp expm1 log1p log2 log10 sin cos tan tanh sign floor 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: _numeric(getattr(np, name)) for name in _ELEMENTWISE},
-    "I": lambda x: x,
+    **dict.fromkeys(("I", ELAPSED), lambda x: x),
     "is.na": _is_na,
     "log": _log,
     "ceiling": _numeric(np.ceil),

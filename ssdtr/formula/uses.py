@@ -8,16 +8,20 @@ from enum import Flag, auto
 from ssdtr.formula.syntax import Node
 
 AS_LABELS = ("C", "factor", "as.factor", "relevel", "addNA", "as.character")
+# Marks the time of a ``Surv``. It changes no value.
+ELAPSED = "elapsed"
 _MATCHING = ("==", "!=", "%in%", "<", "<=", ">", ">=")
 
 
 class Use(Flag):
-    """`TERM` is a column that stands by itself, which says nothing of what it holds."""
+    """`TERM` says nothing of what a column holds. `ALONE` is a whole term or left side, and a `TIME` may be a date."""
 
     TERM = 0
     CATEGORY = auto()
     COMPARED_WITH_TEXT = auto()
     NUMBER = auto()
+    TIME = auto()
+    ALONE = auto()
 
     @property
     def as_labels(self) -> bool:
@@ -34,7 +38,7 @@ def column_uses(names: Iterable[str], expressions: Iterable[Node], categories: I
     for name in categories:
         uses[name] |= Use.CATEGORY
     for node in expressions:
-        _mark(node, Use.TERM, uses)
+        _mark(node, Use.ALONE if node.kind == "column" else Use.TERM, uses)
     return uses
 
 
@@ -46,6 +50,8 @@ def _mark(node: Node, use: Use, uses: dict[str, Use]) -> None:
 
 
 def _use_of_argument(node: Node, position: int, outer: Use) -> Use:
+    if (node.kind == "call" and node.value == ELAPSED) or Use.TIME in outer:
+        return Use.NUMBER | Use.TIME
     if node.kind == "group" or node.value == "I" or (node.value in ("ifelse", "where") and position):
         return outer
     if node.value == "is.na":
@@ -63,6 +69,10 @@ def _use_of_argument(node: Node, position: int, outer: Use) -> Use:
         if node.value[0] in ("==", "!=") and all(arg.kind == "column" for arg in node.args):
             return Use.TERM
     return Use.NUMBER
+
+
+def compares_with_numbers(node: Node) -> bool:
+    return node.kind == "chain" and node.value[0] in _MATCHING and not _quotes_text(node)
 
 
 def _quotes_text(node: Node) -> bool:

@@ -7,7 +7,7 @@ import decimal
 import numbers
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NoReturn
 
@@ -16,17 +16,33 @@ import pandas as pd
 from pandas.api import types
 
 from ssdtr.errors import DataError, listing
-from ssdtr.formula.columns import LOGICAL, TRUE_FALSE, Coded, Column, Label, as_coded, levels_in_use, plain_label
+from ssdtr.formula.columns import (
+    LOGICAL,
+    TRUE_FALSE,
+    YES_NO,
+    Coded,
+    Column,
+    Label,
+    as_coded,
+    levels_in_use,
+    plain_label,
+)
 from ssdtr.formula.syntax import column_node
 from ssdtr.formula.uses import Use
+from ssdtr.readers.times import as_days, holds_dates, holds_durations
+from ssdtr.readers.value_labels import Codebook
 
 Kind = Literal["number", "label", "outcome"]
 
-_YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0}
 _DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T].*)?")
 _NUMBER = re.compile(r"\s*[-+]?((\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?|inf)\s*", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?\d[\d.]*,\d+\s*")
 HOLDS_DATES = "holds dates or times. Turn it into a number, such as days since the first visit."
+_NO_ISO_DATES = "holds dates or times that could be read in several ways. Write dates year first, as 2020-01-31."
+_WHAT_ONE_MEANS = (
+    "In Surv(), 1 is the event. In reached= and completed=, it is a patient who stayed. As an outcome, it is what the "
+    "rule aims for, unless higher_is_better=False."
+)
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
 
 
@@ -55,7 +71,7 @@ class ColumnReader:
     """One column, with its value labels and its use in the model. `subject` and `rows` word the messages."""
 
     series: pd.Series
-    value_labels: Mapping[Label, str]
+    codebook: Codebook
     use: Use
     subject: str
     rows: Callable[[np.ndarray], str]
@@ -65,10 +81,28 @@ class ColumnReader:
 
     def read(self, kind: Kind | None) -> Column:
         """Read the column as the kind that the main table gave it, or with None, find its kind."""
-        if kind == "outcome" and Use.COMPARED_WITH_TEXT in self.use:
+        if kind != "label" and (kind or not self.use.as_labels) and (days := self.days()) is not None:
+            return days
+        if kind == "outcome" and Use.COMPARED_WITH_TEXT in self.use and Use.ALONE not in self.use:
             kind = None  # As in I(status == "alive"), which makes the numbers.
-        column = self.as_stored(kind)
-        return self.with_value_labels(column, kind) if self.value_labels else column
+        column = self.as_stored(None if self.is_answer(kind) else kind)
+        return self.with_value_labels(column, kind) if self.codebook.labels else column
+
+    def is_answer(self, kind: Kind | None) -> bool:
+        """Tell whether the labels yes and no make the column 1 and 0. Inside an expression it keeps its codes."""
+        keeps_codes = Use.NUMBER in self.use and Use.ALONE not in self.use
+        return kind == "outcome" and bool(self.codebook.answers) and not keeps_codes
+
+    def days(self) -> np.ndarray | None:
+        """Return durations in days, and dates too where a time is computed from them."""
+        if holds_durations(self.series):
+            return as_days(self.series)
+        if Use.TIME not in self.use or not holds_dates(self.series):
+            return None
+        days = as_days(self.series)
+        if (strange := np.isnan(days) & without_empty_text(self.series).notna().to_numpy()).any():
+            self.fail(f"holds dates, but not in {self.rows(strange)}. Write them as 2020-01-31, or blank them.")
+        return days
 
     def as_stored(self, kind: Kind | None) -> Column:
         dtype, as_labels = self.series.dtype, self.use.as_labels
@@ -93,12 +127,10 @@ class ColumnReader:
 
         A term that stands by itself is a category if every value has a label; a scale with labelled ends is a number.
         """
-        answers = {code: _YES_NO.get(text.lower()) for code, text in self.value_labels.items()}
-        if kind == "outcome" and {0.0, 1.0} <= set(answers.values()):
-            # Questionnaires code yes as 1 and no as 2.
+        if self.is_answer(kind):
             return self.numbers(self.named(as_coded(codes), strict=True), is_outcome=True)
         if kind is None and Use.COMPARED_WITH_TEXT not in self.use:
-            if Use.NUMBER in self.use or not set(levels_in_use(as_coded(codes))) <= set(self.value_labels):
+            if Use.NUMBER in self.use or not set(levels_in_use(as_coded(codes))) <= set(self.codebook.labels):
                 return codes
         elif kind in ("number", "outcome"):
             return codes
@@ -106,10 +138,10 @@ class ColumnReader:
 
     def named(self, coded: Coded, strict: bool = False) -> Coded:
         """Put labels in place of codes. With `strict`, a code without one becomes a word too, and so is no number."""
-        shared = Counter(self.value_labels.values())
+        shared = Counter(self.codebook.labels.values())
         names = {
             code: text if shared[text] == 1 or strict else f"{text} ({code})"
-            for code, text in self.value_labels.items()
+            for code, text in self.codebook.labels.items()
         }
         levels = tuple(names.get(code, f"code {code}" if strict else code) for code in coded.levels)
         order = tuple(names.get(code, code) for code in sorted({*names, *coded.levels}, key=_numbers_first))
@@ -140,7 +172,7 @@ class ColumnReader:
         if len(found) and isinstance(found[0], Unreadable):
             self.fail(found[0].problem)
         if len(found) and not allow_times and all(_is_time(value) for value in found[:20]):
-            self.fail(HOLDS_DATES)
+            self.fail(_NO_ISO_DATES if Use.TIME in self.use else HOLDS_DATES)
         if any(isinstance(value, complex) for value in found[:1]):
             self.fail("holds complex numbers.")
         found = as_floats(found) if types.is_float_dtype(found.dtype) else found
@@ -187,8 +219,7 @@ class ColumnReader:
             if is_outcome:
                 advice = "An outcome is a number, yes/no or true/false, and blank where no chart was reviewed."
             if is_outcome and len(words) > 1 and np.isnan(by_level).all():
-                condition = f"I({column_node(str(self.series.name)).text} == {words[0]!r})"
-                advice += f" To count one word as 1 and the others as 0, write {condition} on the left of the formula."
+                advice += f" {which_counts(str(self.series.name), words)} {_WHAT_ONE_MEANS}"
             self.fail(f"should hold numbers, but has {listing(words)} in {self.rows(unreadable)}. {advice}")
         return self.finite(values)
 
@@ -197,6 +228,13 @@ class ColumnReader:
         if infinite.any():
             self.fail(f"is infinite in {self.rows(infinite)}. Correct or blank these values.")
         return values
+
+
+def which_counts(name: str, words: Sequence[Label]) -> str:
+    """Offer each word as the one that counts. Nothing tells which is the event, or the good outcome."""
+    column = column_node(name).text
+    choices = "; ".join(f"I({column} == {word!r}) is 1 for {word!r}" for word in sorted(words, key=str)[:5])
+    return f"Write one of these in its place, with 0 for all others: {choices}."
 
 
 def without_empty_text(column: pd.Series) -> pd.Series:
@@ -229,7 +267,7 @@ def _label(value: Any) -> Any:
 def _number(level: Any, is_outcome: bool) -> float:
     if is_number(level):
         return float(level)
-    return float((_YES_NO if is_outcome else TRUE_FALSE).get(level.strip().lower(), np.nan))
+    return float((YES_NO if is_outcome else TRUE_FALSE).get(level.strip().lower(), np.nan))
 
 
 def _numbers_first(label: Label) -> tuple[bool, Label]:

@@ -11,6 +11,7 @@ from ssdtr.formula.columns import Coded, Column, Label, as_coded, levels_in_use
 from ssdtr.formula.syntax import column_node
 from ssdtr.formula.uses import Use
 from ssdtr.readers.table import Kind, Table, is_number
+from ssdtr.readers.times import holds_durations
 from ssdtr.readers.value_labels import codebook_of
 
 _WITH_UNIT = re.compile(r"[$€£]\s?[-+]?[0-9][0-9.,]*|[-+]?[0-9][0-9.,]*\s?([%$€£]|[^\W\d]+(/[^\W\d]+)?)")
@@ -26,15 +27,20 @@ def notes_on_columns(table: Table, kinds: Mapping[str, Kind]) -> list[str]:
         codebook, kind = codebook_of(table.frame, name), kinds[name]
         if codebook.blanked:
             notes.append(f"In {name!r}, {listing(codebook.blanked)} stands for a blank: {codebook.n_blanked:,} values.")
+        if kind != "label" and Use.TIME not in use and holds_durations(table.frame[name]):
+            notes.append(f"The durations in {name!r} count in days.")
         if kind != "label" and not codebook.labels and Use.COMPARED_WITH_TEXT not in use:
             continue
         column = table.read(name, kind, "")
-        if kind == "label" and codebook.labels and use == Use.TERM:
+        if kind == "label" and codebook.labels and use in Use.ALONE:
             notes.append(
                 f"Every value of {name!r} has a label, so it is a category. "
                 f"For a slope in its codes, write as.numeric({column_node(name).text})."
             )
-        for doubt in _doubts(column, kind, codebook.labels, use):
+        if kind == "outcome" and Use.ALONE in use and len(codebook.labels) == 2:
+            counted = "1 for yes and 0 for no" if codebook.answers else "by its codes"
+            notes.append(f"{name!r} is coded {codebook.quote(codebook.labels)}, and is read {counted}.")
+        for doubt in _doubts(column, kind, {} if kind == "outcome" and codebook.answers else codebook.labels, use):
             # Labels may identify a patient, so this stays out of the notes, which are saved with the fit.
             warn(f"In {table.name}, column {name!r} {doubt}", DataWarning)
     return notes

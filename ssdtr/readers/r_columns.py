@@ -40,7 +40,9 @@ def frame_from_r(
         texts = labels.attribute("names") if labels else []
         bounds = column.attribute("na_range")
         by_code = dict(zip(map(plain_label, column.attribute("labels")), texts, strict=False))
-        declare_column(frame, name, by_code, column.attribute("na_values"), [(bounds[0], bounds[1])] if bounds else [])
+        ranges = [(bounds[0], bounds[1])] if bounds else []
+        units = column.attribute("units") if "difftime" in column.attribute("class") else []
+        declare_column(frame, name, by_code, column.attribute("na_values"), ranges, units[0][:-1] if units else None)
     return frame
 
 

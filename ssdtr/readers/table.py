@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ssdtr.errors import DataError, DataWarning, InputError, listing, suggest, warn
+from ssdtr.errors import DataError, DataWarning, FormulaError, InputError, listing, suggest, warn
 from ssdtr.formula.columns import Column
+from ssdtr.formula.expression import evaluate
+from ssdtr.formula.functions import numbers
 from ssdtr.formula.respelling import rename_in, spell_out_constants
-from ssdtr.formula.syntax import parse_expression
-from ssdtr.formula.uses import Use
+from ssdtr.formula.syntax import Node, column_node, parse_expression
+from ssdtr.formula.uses import Use, compares_with_numbers
 from ssdtr.readers.arrow import from_arrow, from_polars
 from ssdtr.readers.column import ColumnReader, Kind, is_number
+from ssdtr.readers.times import holds_dates, holds_durations
 from ssdtr.readers.value_labels import codebook_of, rename_columns
 
 __all__ = ["PLACE_IN_FILE", "Kind", "Table", "as_frame", "is_number", "match_names"]
@@ -96,13 +99,42 @@ class Table:
         more = ", ..." if len(positions) > 5 else ""
         return f"{len(positions):,} row{'s' * (len(positions) > 1)} of {self.name} ({shown}{more})"
 
-    def read(self, column: str, kind: Kind | None, place: str, as_labels: bool = False) -> Column:
-        """Read a column as the given kind, or as the kind that it looks like."""
+    def series(self, column: str, place: str) -> pd.Series:
+        """Return a column as the table stores it."""
         subject = f"{place}: column {column!r}"
         if column not in self.frame.columns:
             raise DataError(f"{subject} is not in {self.name}.{suggest(column, self.frame.columns)}")
         series = self.frame[column]
         if isinstance(series, pd.DataFrame):
             raise DataError(f"{subject} stands {series.shape[1]} times in {self.name}. Rename or drop the copies.")
+        return series
+
+    def read(self, column: str, kind: Kind | None, place: str, as_labels: bool = False) -> Column:
+        """Read a column as the given kind, or as the kind that it looks like."""
         use = self.uses.get(column, Use.TERM) | (Use.CATEGORY if as_labels else Use.TERM)
-        return ColumnReader(series, codebook_of(self.frame, column).labels, use, subject, self.rows).read(kind)
+        series, subject = self.series(column, place), f"{place}: column {column!r}"
+        return ColumnReader(series, codebook_of(self.frame, column), use, subject, self.rows).read(kind)
+
+    def time_unit(self, column: str) -> str | None:
+        """Return the unit in which a column of durations or dates is read; None for plain numbers."""
+        frame = self.for_model({column: Use.TIME}).frame
+        if list(frame.columns).count(column) != 1:
+            return None  # Reading it says what is wrong.
+        counts_days = holds_durations(frame[column]) or holds_dates(frame[column])
+        return "day" if counts_days else codebook_of(frame, column).unit
+
+    def check_codes(self, outcome: str, expressions: Iterable[Node]) -> None:
+        """Refuse to compare a yes/no outcome with a number that means one thing as its code and another as 1 or 0."""
+        codebook = codebook_of(self.frame, outcome)
+        if not codebook.answers or any(isinstance(code, str) for code in codebook.answers):
+            return
+        readings = np.array([list(codebook.answers), list(codebook.answers.values())], dtype=float)
+        for node in (part for expression in expressions for part in expression.walk()):
+            if node.columns == (outcome,) and compares_with_numbers(node):
+                as_code, as_answer = numbers(evaluate(node, {outcome: readings}, {}))
+                if (as_code != as_answer).any():
+                    choices = (f"{column_node(outcome).text} == {codebook.labels[code]!r}" for code in codebook.answers)
+                    raise FormulaError(
+                        f"{outcome!r} is coded {codebook.quote(codebook.answers)}, but as an outcome it is 1 for yes "
+                        f"and 0 for no, so {node.text} could mean either. Write {' or '.join(choices)}."
+                    )

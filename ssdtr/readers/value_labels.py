@@ -12,18 +12,29 @@ from typing import Any
 import pandas as pd
 from pandas.api import types
 
-from ssdtr.formula.columns import Label, plain_label
+from ssdtr.formula.columns import YES_NO, Label, plain_label
 
 _KEY = "ssdtr codebook"
 
 
 @dataclass(frozen=True)
 class Codebook:
-    """What a file says of one column: the label of each code, and the codes that were blanked as missing."""
+    """What a file says of one column: the label of each code, the codes that were blanked, and a unit of time."""
 
     labels: dict[Label, str] = field(default_factory=dict)
     blanked: tuple[Label, ...] = ()
     n_blanked: int = 0
+    unit: str | None = None
+
+    @property
+    def answers(self) -> dict[Label, float]:
+        """Each code's 1 for yes or 0 for no, if the labels have both. Questionnaires code yes as 1 and no as 2."""
+        answers = {code: YES_NO[text.lower()] for code, text in self.labels.items() if text.lower() in YES_NO}
+        return answers if len(set(answers.values())) == 2 else {}
+
+    def quote(self, codes: Iterable[Label]) -> str:
+        """List some codes for a message, each with its label."""
+        return ", ".join(f"{code} = {self.labels[code]!r}" if code in self.labels else str(code) for code in codes)
 
 
 def declare_column(
@@ -32,6 +43,7 @@ def declare_column(
     labels: Mapping[Any, str] | None = None,
     missing: Iterable[Any] = (),
     missing_ranges: Iterable[tuple[float, float]] = (),
+    unit: str | None = None,
 ) -> None:
     """Give a column of codes its value labels, and blank the codes that stand for missing. This changes `frame`.
 
@@ -48,6 +60,8 @@ def declare_column(
         Codes that mean a blank, such as 99 for "not reviewed": haven's ``na_values``.
     missing_ranges : iterable of (low, high)
         Ranges of such codes, with both ends: haven's ``na_range``.
+    unit : str, optional
+        For numbers that are durations, their unit, such as "week".
     """
     if list(frame.columns).count(name) != 1:
         return  # A model that reads a repeated name is refused.
@@ -66,7 +80,8 @@ def declare_column(
         return not (pd.isna(code) or in_range or code in missing)
 
     given = {**known.labels, **{plain_label(code): str(text).strip() for code, text in (labels or {}).items()}}
-    known = replace(known, labels={code: text for code, text in given.items() if text and is_value(code)})
+    given = {code: text for code, text in given.items() if text and is_value(code)}
+    known = replace(known, labels=given, unit=unit or known.unit)
     if known != Codebook():
         frame.attrs[_KEY] = {**frame.attrs.get(_KEY, {}), name: known}
 

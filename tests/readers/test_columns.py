@@ -80,7 +80,7 @@ def test_an_unreviewed_outcome_is_not_known_to_be_outside_a_list():
 def test_an_outcome_of_two_words_is_read_by_the_suggested_condition():
     binary = DATA.assign(y=(DATA.y > 2).astype(float).where(DATA.y.notna()))
     words = binary.assign(y=binary.y.map({0: "dead", 1: "alive"}))
-    with pytest.raises(ssdtr.DataError, match=r"write I\(y == 'alive'\) on the left"):
+    with pytest.raises(ssdtr.DataError, match=r"I\(y == 'alive'\) is 1 for 'alive'"):
         fit("y ~ x * a", words)
     for data in (words, labeled(binary.assign(y=5 - binary.y), "y", {4: "alive", 5: "dead"})):
         assert_same(fit("I(y == 'alive') ~ x * a", data[:200], unlabeled=data[200:]), fit("y ~ x * a", binary))

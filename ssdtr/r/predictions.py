@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssdtr.equations.policy import Choices
+from ssdtr.equations.solver import recursion_of
 from ssdtr.errors import DataWarning
 from ssdtr.results.fit import QLearningResults
 from ssdtr.rules.new_patients import NewPatients
@@ -65,9 +65,8 @@ def residuals(fit: QLearningResults, stage: int | None) -> np.ndarray:
     analysis, position = fit._live("residuals()"), fit._record.stage(stage).rule.number - 1
     labeled, solution, parts = analysis.cohort.labeled, analysis.solution, []
     for block in analysis.held_out_scorer().sample.labeled:
-        choices = Choices(block, solution.regime, solution.coefficients)
         # A labelled patient's last support point is the real one.
-        parts.append((choices.target(position) - choices.fitted(position))[-1])
+        parts.append(recursion_of(solution, block).residual(solution.regime.steps[position])[-1])
     found = np.full(len(labeled.table.frame), np.nan)
     found[labeled.positions] = np.where(labeled.facing(position), np.concatenate(parts), np.nan)
     return found

@@ -11,6 +11,8 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from ssdtr.cohort.decision import Decision
+from ssdtr.display.names import names_of
+from ssdtr.display.small_counts import HIDDEN
 from ssdtr.readers.table import is_number
 
 if TYPE_CHECKING:
@@ -24,13 +26,17 @@ LINEAR_FOR_BINARY = (
 _NOT_A_NAME = ("yes", "no", "true", "false")
 
 
+def treatment_name(decision: Decision) -> str:
+    return names_of(decision).column(decision.treatment)
+
+
 def arm_name(decision: Decision, arm: int) -> str:
     """Name an arm by its label, or with its column too if a label such as 1 or "yes" says nothing alone."""
     labels = decision.arms
     speak = all(
         not is_number(label) and len(str(label)) > 1 and str(label).lower() not in _NOT_A_NAME for label in labels
     )
-    return str(labels[arm]) if speak else f"{decision.treatment} = {labels[arm]}"
+    return str(labels[arm]) if speak else f"{treatment_name(decision)} = {labels[arm]}"
 
 
 def versus(decision: Decision, arm: int, reference: int) -> str:
@@ -48,7 +54,9 @@ def in_words(items: Iterable[str], last: str = "and") -> str:
 
 
 def percent(share: float) -> str:
-    """Round a share, but never a few patients to none, or most to all."""
+    """Round a share, but never a few patients to none, or most to all. A hidden share is NaN."""
+    if math.isnan(share):
+        return HIDDEN
     return "<1%" if 1e-9 < share < 0.005 else ">99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
 
 
@@ -63,12 +71,13 @@ def with_interval(numbers: Iterable[float], decimals: int) -> str:
 
 
 def stage_heading(decision: Decision, number: int, n_stages: int) -> str:
-    heading = f"Stage {number}: {decision.treatment}" if n_stages > 1 else f"Choice of {decision.treatment}"
-    return heading + (f", for patients with {decision.eligible.text}" if decision.eligible else "")
+    heading = (f"Stage {number}: " if n_stages > 1 else "Choice of ") + treatment_name(decision)
+    return heading + (f", if {names_of(decision).expression(decision.eligible)}" if decision.eligible else "")
 
 
 def availability_words(decision: Decision) -> str:
-    conditions = [f"{arm_name(decision, at)} if {node.text}" for at, node in enumerate(decision.available) if node]
+    say = names_of(decision).expression
+    conditions = [f"{arm_name(decision, at)} if {say(node)}" for at, node in enumerate(decision.available) if node]
     return f"Some arms are not open to all. A patient can have {'; '.join(conditions)}."
 
 

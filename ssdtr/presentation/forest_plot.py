@@ -10,7 +10,7 @@ import numpy as np
 from ssdtr.cohort.decision import Decision
 from ssdtr.display.axes import GREY, colour, label_rows, level, plain, prepare, write_at_right
 from ssdtr.display.inference import critical_value
-from ssdtr.display.wording import decimals_for, versus, with_interval
+from ssdtr.display.wording import decimals_for, treatment_name, versus, with_interval
 from ssdtr.record.record import Record, StageRecord
 from ssdtr.record.wording import outcome_name
 from ssdtr.rules.terms import part_name
@@ -32,7 +32,7 @@ def _contrast_name(decision: Decision, at: int) -> str:
         (node, pick), levels = parts[0], decision.q.factors[parts[0][0]].levels
         if node.kind == "column" and levels is None:
             steps = np.diff(np.array(decision.arms, dtype=float))
-            return versus(decision, 1, 0) if steps.tolist() == [1] else f"{decision.treatment}, per unit"
+            return versus(decision, 1, 0) if steps.tolist() == [1] else f"{treatment_name(decision)}, per unit"
         if isinstance(pick, tuple) and levels and set(levels) == set(decision.arms):
             unused = np.flatnonzero(~np.any(shared, axis=0))
             if sorted(pick) == [0] * (len(pick) - 1) + [1] and len(unused) == 1:

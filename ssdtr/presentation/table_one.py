@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -11,22 +12,55 @@ import numpy as np
 import pandas as pd
 
 from ssdtr.cohort.cohort import Cohort
-from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.patients import Patients
+from ssdtr.display.names import Names
 from ssdtr.display.printable import Tabular
-from ssdtr.display.wording import arm_name, decimals_for
-from ssdtr.errors import LimitError, listing
+from ssdtr.display.small_counts import HIDDEN, check_min_count, is_small, on_hidden, rows_to_hide
+from ssdtr.display.wording import arm_name, decimals_for, in_words
+from ssdtr.equations.propensity import Propensities
+from ssdtr.errors import InputError, LimitError, check_choice
+from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.further_columns import column_names, kind_of, read_from_table
-from ssdtr.formula.columns import Coded, Column, Label, as_coded, is_blank, levels_in_use, take
+from ssdtr.formula.columns import Coded, as_coded, levels_in_use, plain_label
 from ssdtr.limits import FACTOR_LEVELS
+from ssdtr.presentation.patient_groups import PatientGroups
+from ssdtr.presentation.tallies import Tally
 from ssdtr.readers.table import Kind
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
-_MEAN, _BLANK, _OTHER = "mean (SD)", "blank", "other"
+_MEAN, _MEDIAN, _FLAG, _BLANK, _RARE = "mean (SD)", "median (quartiles)", "1", "blank", "rare labels"
 _ALL, _REVIEW = "All", ["Reviewed", "Not reviewed"]
 _BY_ARM, _BY_REVIEW = "Std. diff., arms", "Std. diff., review"
+
+
+@dataclass(frozen=True)
+class _Variable:
+    """`centre` is the labelled patients' mean, about which the sums are taken. A category has None.
+
+    `order` has the labels of a category as the main table orders them.
+    """
+
+    kind: Kind
+    centre: float | None
+    with_median: bool
+    order: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Row:
+    """By group: the patients that it rests on, the mean or share, its standard deviation, and the text."""
+
+    level: str
+    count: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    cells: np.ndarray
+
+    def hiding(self, groups: np.ndarray) -> _Row:
+        count, mean, sd = (np.where(groups, np.nan, own) for own in (self.count, self.mean, self.sd))
+        return _Row(self.level, count, mean, sd, np.where(groups & (self.cells != ""), HIDDEN, self.cells))
 
 
 class TableOne(Tabular):
@@ -35,45 +69,55 @@ class TableOne(Tabular):
     Attributes
     ----------
     table : DataFrame
-        As for a paper, by (variable, level): each group's "mean (SD)" or "count (percent)", and the
-        absolute standardised differences as numbers.
+        As for a paper, by (variable, level): each group's "mean (SD)", "median (quartiles)" or "count (percent)",
+        and the absolute standardised differences as numbers. A 0/1 column has the one level "1".
     means, sds, counts : DataFrame
         The same rows as numbers, by group: the mean or the share, its standard deviation, and the patients
-        that it rests on.
+        that it rests on. They are NaN where `min_count` hides a cell.
     """
 
-    def __init__(self, cohort: Cohort, stage: int, columns: Sequence[str] | None) -> None:
-        spec, decision = cohort.spec, cohort.designs.stages[stage].decision
-        if columns is None:
-            modelled = (name for formula in spec.stages[stage].formulas for name in formula.columns)
-            columns = [name for name in modelled if name not in (decision.treatment, *spec.indicators)]
-        names = column_names(cohort, columns, "columns")
-        kinds = {name: kind_of(cohort, name, is_category) for name, is_category in names.items()}
-        labeled = take(read_from_table(cohort.labeled, kinds), cohort.labeled.facing(stage))
-        scales = {name: _scale(name, labeled[name], is_category) for name, is_category in names.items()}
-        on_chunk = partial(_sums, decision, stage, scales, kinds, list(spec.reviewed))
-        sums = on_chunk(cohort.labeled)
-        if cohort.sources:
-            sums = sums + cohort.unlabeled_total(on_chunk, extra=list(names))
+    def __init__(
+        self,
+        cohort: Cohort,
+        stage: int,
+        columns: Sequence[str] | None = None,
+        medians: bool | Sequence[str] = False,
+        propensities: Propensities | None = None,
+        min_count: int | None = None,
+    ) -> None:
+        self._min_count, weighted = check_min_count(min_count), propensities is not None
+        decision, variables = cohort.designs.stages[stage].decision, _variables(cohort, stage, columns, medians)
+        self._groups, self._names = (
+            PatientGroups.plan(cohort, stage, propensities),
+            Names(getattr(cohort.spec, "column_labels", {})),
+        )
         self._arms = [arm_name(decision, arm) for arm in range(len(decision.arms))]
-        self._outcomes = [name for name in names if name in spec.reviewed]
-        self._n_partly, self._n_settled = cohort.partial.size, int(sums[0, 0, 0] - sums[0, 0, -2:].sum())
-        rows = [("Patients", "n"), *((name, level) for name in names for level in _rows(scales[name]))]
-        index, groups = pd.MultiIndex.from_tuples(rows, names=["variable", "level"]), [_ALL, *self._arms, *_REVIEW]
-        kept = sums[2, :, 0] > 0
-        kept |= [level not in (_BLANK, _OTHER) for _, level in rows]
-        if not sums[0, 0, -1]:
-            groups, sums = groups[:-2], sums[..., :-2]
-        count, total, squares = (pd.DataFrame(own[kept], index[kept], groups) for own in sums)
-        is_number = count.index.get_level_values("level") == _MEAN
-        centres = [scales[name] if level == _MEAN else 0.0 for name, level in count.index]
-        variance = (squares - total**2 / count).clip(lower=0) / count.sub(is_number, axis=0)
-        self.counts, self.means = count.astype(int), (total / count).add(centres, axis=0)
-        self.sds = variance**0.5
-        self.table = self._cells(total, is_number)
+        on_chunk = partial(_tallies, self._groups, variables)
+        everyone, *tallies = on_chunk(cohort.labeled)
+        if cohort.sources:
+            further = cohort.unlabeled_total(on_chunk, extra=list(variables))
+            everyone, *tallies = (own + other for own, other in zip((everyone, *tallies), further, strict=True))
+        self._sizes = sizes = everyone.known[0]
+        self._reviewed = [self._names.column(name) for name in variables if name in cohort.spec.reviewed]
+        self._n_partly = cohort.partial.size
+        pairs = list(zip(variables.items(), tallies, strict=True))
+        self._flags = [name for (name, variable), tally in pairs if variable.centre is not None and tally.is_flag]
+        patients = _Row("n", sizes, sizes * 0 + 1, sizes * 0, np.array([f"{size:,.0f}" for size in sizes]))
+        rows = {("Patients", "n"): patients.hiding(self._small_groups(sizes))}
+        with np.errstate(all="ignore"):
+            for (name, variable), tally in pairs:
+                rows |= {(name, row.level): row for row in self._rows(name, variable, tally)}
+        # The last group, with nothing to review, only guards the others' small counts.
+        groups = [_ALL, *self._arms, *_REVIEW * bool(sizes[-2])]
+        index = pd.MultiIndex.from_tuples(list(rows), names=["variable", "level"])
+        self.counts, self.means, self.sds, self.table = (
+            pd.DataFrame([getattr(row, part)[: len(groups)] for row in rows.values()], index, groups)
+            for part in ("count", "mean", "sd", "cells")
+        )
+        self.counts = self.counts if self.counts.isna().any(axis=None) else self.counts.astype(int)
         self.table.insert(1 + len(self._arms), _BY_ARM, self._difference(self._arms))
         if _REVIEW[0] in groups:
-            self.table[_BY_REVIEW] = self._difference(_REVIEW)
+            self.table[_BY_REVIEW] = self._difference([_REVIEW[0], _ALL] if weighted else _REVIEW)
 
     def _difference(self, groups: Sequence[str]) -> pd.Series:
         """Return the largest absolute difference between two groups, over the root of their mean variance."""
@@ -83,96 +127,178 @@ class TableOne(Tabular):
         ]
         return pd.concat(gaps, axis=1).max(axis=1)
 
-    def _cells(self, total: pd.DataFrame, is_number: np.ndarray) -> pd.DataFrame:
-        cells = [[f"{count:,}" for count in self.counts.iloc[0]]]
-        for row in range(1, len(total)):
-            means, sds = self.means.iloc[row], self.sds.iloc[row]
-            decimals = decimals_for(sds.iloc[0] / 3)
-            if is_number[row]:
-                texts = [
-                    f"{m:z,.{decimals}f}" + f" ({s:,.{decimals}f})" * (s >= 0) for m, s in zip(means, sds, strict=True)
-                ]
-            else:
-                texts = [f"{count:,.0f} ({share:.1%})" for count, share in zip(total.iloc[row], means, strict=True)]
-            cells.append([text if count else "" for text, count in zip(texts, self.counts.iloc[row], strict=True)])
-        return pd.DataFrame(cells, total.index, total.columns)
+    def _small_groups(self, counts: np.ndarray) -> np.ndarray:
+        """Find the groups that are too few to describe, and those from which their figures would follow."""
+        parts = (counts[part, None] for part in self._groups.partitions)
+        hidden = np.concatenate([rows_to_hide(own, self._min_count) for own in parts])
+        return np.append(False, hidden) | is_small(counts[0], self._min_count)
+
+    def _small_cells(self, counts: np.ndarray) -> np.ndarray:
+        """Find the cells to hide in a table (labels, groups) whose columns add up to the groups' sizes."""
+        hidden = np.zeros(counts.shape, dtype=bool)
+        hidden[:, 0] = rows_to_hide(counts[:, :1], self._min_count)
+        for part in self._groups.partitions:
+            # With one group that has patients, the margin is that group's own column.
+            several = (counts[:, part].sum(axis=0) > 0).sum() > 1
+            rows = rows_to_hide(counts[:, part], self._min_count, hidden[:, 0]) if several else hidden[:, 0]
+            hidden[:, part] = rows[:, None]
+        return hidden | self._small_groups(self._sizes) | self._small_groups(counts.sum(axis=0))
+
+    def _rows(self, name: str, variable: _Variable, tally: Tally) -> Iterator[_Row]:
+        is_number = variable.centre is not None and not tally.is_flag
+        if variable.centre is None:
+            levels = _levels(name, variable.order, tally)
+        else:
+            levels = {"known": tally.known} if is_number else {"0": tally.zeros, _FLAG: tally.ones}
+        *hidden, blank_hidden = self._small_cells(np.array([own[0] for own in (*levels.values(), tally.blank)]))
+        # A share of the known values would give away how many are not known.
+        no_share = blank_hidden & (tally.blank[0, 0] > 0)
+        if is_number:
+            row = _number_row(tally, variable.with_median).hiding(self._small_groups(tally.known[0]))
+            yield replace(row, count=np.where(no_share, np.nan, row.count)).hiding(self._small_groups(self._sizes))
+        for (level, sums), cells in zip(levels.items(), hidden, strict=True):
+            if variable.centre is None or level == _FLAG:
+                yield _share_row(level, sums, tally.known, self._is_weighted(name), no_share).hiding(cells)
+        if tally.blank[0, 0] and name not in self._groups.reviewed:
+            yield _share_row(_BLANK, tally.blank, tally.known + tally.blank, self._is_weighted(name)).hiding(no_share)
+
+    def _is_weighted(self, name: str) -> bool:
+        return self._groups.weighted or (name in self._groups.reviewed and self._groups.by_design)
 
     def summary(self) -> Summary:
         """Return a statsmodels summary, with a table by arm and a table by review."""
         from ssdtr.display.tables import TextSummary, frame_table
 
+        flags = self._flags
         names = [
-            f"{name}, {level}" if level in (_MEAN, "n") else f"{name}: {level}" for name, level in self.table.index
+            self._names.column(name)
+            + (f", {level}" if level in (_MEAN, _MEDIAN, "n") else f": {level}") * (name not in flags or level != _FLAG)
+            for name, level in self.table.index
         ]
-        shown = self.table.set_axis(names)
+        shown, weighted = self.table.set_axis(names), ", weighted" * self._groups.weighted
         parts = {
-            "Patients by the arm given": [_ALL, *self._arms, _BY_ARM],
-            "Patients by review": [*_REVIEW, _BY_REVIEW],
+            f"Patients by the arm given{weighted}": [_ALL, *self._arms, _BY_ARM],
+            f"Patients by review{weighted}": [*_REVIEW, _BY_REVIEW],
         }
         tables = [
             frame_table(title, shown[own].set_axis([*own[:-1], "Std. diff."], axis=1), {"Std. diff.": 2})
             for title, own in parts.items()
             if own[-1] in shown
         ]
-        notes = [
+        return TextSummary(tables, list(self._notes()))
+
+    def _notes(self) -> Iterator[str]:
+        yield (
             "A category has its count and its percentage among the known values. A standardised difference is the "
             "absolute difference in means over the root of the mean of the two variances"
             + ("; it is the largest over all pairs of arms." if len(self._arms) > 2 else ".")
-            + " No patient is weighted."
-        ]
-        notes += [f"{listing(self._outcomes, 20)}: among the reviewed patients only."] * bool(self._outcomes)
-        if _BY_REVIEW in shown:
-            notes += [
-                f"The {self._n_settled:,} patients with nothing to review are in neither group of review."
-            ] * bool(self._n_settled)
-            notes += ["Patients who have only some of their outcomes count as not reviewed."] * bool(self._n_partly)
-        return TextSummary(tables, notes)
+        )
+        yield self._groups.on_weights
+        if self._reviewed:
+            weighted = ", each weighted by one over their probability of review" * self._groups.by_design
+            yield f"{in_words(self._reviewed)}: among the reviewed patients only{weighted}."
+        if _BY_REVIEW in self.table and self._sizes[-1]:
+            count = "" if self._small_groups(self._sizes)[-1] else f"{self._sizes[-1]:,.0f} "
+            yield f"The {count}patients with nothing to review are in neither group of review."
+        if _BY_REVIEW in self.table and self._n_partly:
+            yield "Patients who have only some of their outcomes count as not reviewed."
+        if (self.table == HIDDEN).any(axis=None):
+            yield on_hidden(self._min_count)
 
 
-# A category's levels, or the centre about which a number's sums are taken.
-_Scale = tuple[Label, ...] | float
-
-
-def _scale(name: str, labeled: Column, is_category: bool) -> _Scale:
-    levels = levels_in_use(as_coded(labeled))
-    if not isinstance(labeled, Coded) and levels != (0, 1) and not is_category:
-        return float(np.nanmean(labeled)) if levels else 0.0
-    if len(levels) > FACTOR_LEVELS:
-        raise LimitError(f"columns: {name!r} has {len(levels):,} labels; the limit is {FACTOR_LEVELS}. Leave it out.")
-    return levels
-
-
-def _rows(scale: _Scale) -> list[str]:
-    return [*(map(str, scale) if isinstance(scale, tuple) else [_MEAN]), _OTHER, _BLANK]
-
-
-def _sums(
-    decision: Decision,
+def table_one(
+    analysis: Analysis,
     stage: int,
-    scales: Mapping[str, _Scale],
-    kinds: Mapping[str, Kind],
-    outcomes: Sequence[str],
-    patients: Patients,
-) -> np.ndarray:
-    """Return the counts, sums and sums of squares of each row's values: (3, rows, groups)."""
-    lacking = set(outcomes) - set(patients.table.frame.columns)
-    columns = read_from_table(patients, {name: kind for name, kind in kinds.items() if name not in lacking})
-    facing = patients.facing(stage)
-    reviewable = facing & ~patients.settled
-    received = decision.received(patients.columns[decision.treatment])
-    by_arm = [facing & (received == arm) for arm in range(len(decision.arms))]
-    groups = np.array(
-        [facing, *by_arm, reviewable & patients.labeled, reviewable & (not patients.labeled)], dtype=float
-    ).T
-    rows = [np.ones(patients.size)]
-    for name, scale in scales.items():
-        column = columns.get(name, np.full(patients.size, np.nan))
-        blank = is_blank(column)
-        if isinstance(scale, tuple):
-            codes = as_coded(column).positions_in(scale)
-            rows += [np.where(blank, np.nan, codes == at) for at in (*range(len(scale)), -1)]
-        else:
-            rows += [np.asarray(column) - scale, np.zeros(patients.size)]
-        rows.append(blank * float(name not in outcomes))
-    known, values = ~np.isnan(rows), np.nan_to_num(rows)
-    return np.stack([known @ groups, values @ groups, values**2 @ groups])
+    columns: Sequence[str] | None,
+    medians: bool | Sequence[str],
+    weighted: bool,
+    min_count: int | None,
+) -> TableOne:
+    if not isinstance(weighted, bool | np.bool_):
+        raise InputError(f"weighted must be True or False, not {weighted!r}.")
+    return TableOne(analysis.cohort, stage, columns, medians, analysis.propensities if weighted else None, min_count)
+
+
+def _variables(
+    cohort: Cohort, stage: int, columns: Sequence[str] | None, medians: bool | Sequence[str]
+) -> dict[str, _Variable]:
+    spec = cohort.spec
+    if columns is None:
+        modelled = (name for formula in spec.stages[stage].formulas for name in formula.columns)
+        columns = [name for name in modelled if name not in (spec.stages[stage].treatment, *spec.indicators)]
+    is_category = column_names(cohort, columns, "columns")
+    kinds = {name: kind_of(cohort, name, own) for name, own in is_category.items()}
+    labeled = read_from_table(cohort.labeled, kinds)
+    numbers = [name for name in kinds if not is_category[name] and not isinstance(labeled[name], Coded)]
+    if isinstance(medians, bool | np.bool_):
+        medians = numbers * bool(medians)
+    for name in (with_median := column_names(cohort, medians, "medians")):
+        check_choice("medians", name, numbers)
+    centres = {name: float(np.nan_to_num(pd.Series(labeled[name]).mean())) for name in numbers}
+    orders = {name: tuple(map(str, own.levels)) for name, own in labeled.items() if isinstance(own, Coded)}
+    return {
+        name: _Variable(kinds[name], centres.get(name), name in with_median, orders.get(name, ())) for name in kinds
+    }
+
+
+def _tallies(groups: PatientGroups, variables: Mapping[str, _Variable], patients: Patients) -> tuple[Tally, ...]:
+    """Return the tally of the patients themselves, and then each variable's."""
+    present = (name for name in variables if name in patients.table.frame.columns or name not in groups.reviewed)
+    columns = read_from_table(patients, {name: variables[name].kind for name in present})
+    weights = groups.weights(patients)
+    tallies = [Tally.of(np.ones(patients.size), weights, 0.0, False)]
+    for name, variable in variables.items():
+        column, is_category = columns.get(name, np.full(patients.size, np.nan)), variable.centre is None
+        own = groups.weights(patients, name) if name in groups.reviewed else weights
+        tallies.append(Tally.of(column, own, variable.centre or 0.0, is_category or variable.with_median))
+        _check_levels(name, len(levels_in_use(as_coded(column))) * is_category)
+    return tuple(tallies)
+
+
+def _check_levels(name: str, count: int) -> None:
+    if count > FACTOR_LEVELS:
+        raise LimitError(f"columns: {name!r} has {count:,} labels; the limit is {FACTOR_LEVELS}. Leave it out.")
+
+
+def _levels(name: str, order: Sequence[str], tally: Tally) -> dict[str, np.ndarray]:
+    """Return each label's counts and weights. The labels that one patient has are pooled, and so never shown."""
+    _check_levels(name, len(tally.by_value))
+    labels = sorted(map(plain_label, tally.by_value.index), key=lambda label: (isinstance(label, str), label))
+    found = {str(plain_label(label)): row.to_numpy().reshape(2, -1) for label, row in tally.by_value.iterrows()}
+    levels = {label: found[label] for label in (*order, *map(str, labels)) if label in found}
+    rare = [levels.pop(label) for label in list(levels) if levels[label][0, 0] == 1]
+    return levels | ({_RARE: np.sum(rare, axis=0)} if rare else {})
+
+
+def _number_row(tally: Tally, with_median: bool) -> _Row:
+    mean, sd = tally.mean_and_sd()
+    decimals = decimals_for(sd[0] / 3)
+    if with_median:
+        quartiles = tally.quartiles()
+        # A long tail must not round the quartiles away, and whole numbers need no decimals.
+        decimals = decimals_for((quartiles[2, 0] - quartiles[0, 0] or sd[0]) / 3) * bool(np.nansum(quartiles % 1))
+        cells = ["{1:z,.{n}f} ({0:z,.{n}f} to {2:z,.{n}f})".format(*own, n=decimals) for own in quartiles.T]
+    else:
+        cells = [f"{m:z,.{decimals}f} ({s:,.{decimals}f})" for m, s in zip(mean, sd, strict=True)]
+    # One patient's mean is their own value.
+    row = _Row(_MEDIAN if with_median else _MEAN, tally.known[0], mean, sd, np.where(tally.known[0] > 1, cells, ""))
+    return replace(row, mean=np.where(tally.known[0] > 1, mean, np.nan))
+
+
+def _share_row(
+    level: str, sums: np.ndarray, among: np.ndarray, weighted: bool, no_share: np.ndarray | bool = False
+) -> _Row:
+    """A weighted share stands alone, since it is not the count over the group's size."""
+    share = np.where(no_share, np.nan, sums[1] / among[1])
+    texts = [
+        ""
+        if not size
+        else f"{count:,.0f}"
+        if np.isnan(own)
+        else f"{own:.1%}"
+        if weighted
+        else f"{count:,.0f} ({own:.1%})"
+        for count, own, size in zip(sums[0], share, among[0], strict=True)
+    ]
+    sd = np.sqrt(np.maximum(share * (1 - share), 0))
+    return _Row(level, np.where(no_share, np.nan, among[0]), share, sd, np.array(texts))

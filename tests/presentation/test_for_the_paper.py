@@ -76,7 +76,7 @@ def test_table_one_takes_other_columns_with_blanks_also_when_streamed(fit, data,
         data.ward.isna().mean(),
     ]
     np.testing.assert_allclose(found.means["All"].iloc[1:], expected)
-    assert found.table["ward":].index.unique("level").tolist() == ["A", "B", "other", "blank"]
+    assert found.table["ward":].index.unique("level").tolist() == ["A", "B", "C", "blank"]
 
 
 def test_table_one_without_unreviewed_patients_and_its_refusals(data):

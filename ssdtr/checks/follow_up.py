@@ -61,7 +61,7 @@ def follow_up_notes(cohort: Cohort, labeled: CohortCounts, everyone: CohortCount
             f"{cohort.partial.size:,} of the unlabelled patients have some of their outcomes. The default method uses "
             "those, and assumes that how far a review went did not depend on what it found."
         )
-    if settled := everyone.to_review[0]:
+    if settled := everyone.n_settled:
         yield f"{settled:,} of the unlabelled patients have nothing to review. They count in full, under every method."
 
 

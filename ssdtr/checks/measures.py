@@ -19,7 +19,7 @@ from ssdtr.imputation.training import INTERACTION
 def has_surrogates(cohort: Cohort) -> list[bool]:
     """Return, for each imputed outcome, whether its imputer reads anything besides the models' own columns."""
     features, spec = cohort.designs.features, cohort.spec
-    outcomes = [str(spec.stages[position].outcome) for position in spec.imputed.values()]
+    outcomes = [column.name for column in spec.imputed.values()]
     return [bool((features.allowed[name] & features.from_surrogates).any()) for name in outcomes]
 
 
@@ -33,7 +33,7 @@ def held_out_r_squared(analysis: Analysis) -> np.ndarray:
         without = np.where(np.array(has_surrogates(cohort))[:, None], refitted.fitted.held_out, with_them)
     r_squared = np.full((len(targets), 2), np.nan)
     for at, target in enumerate(targets):
-        chance = np.concatenate([cohort.review.of_outcome(own, target.stage) for own in analysis.training_set])
+        chance = np.concatenate([cohort.review.of_column(own, target.name) for own in analysis.training_set])
         y, weight = target.values[target.train], 1 / chance[target.train]
         if np.ptp(y) > 0:
             errors = y - np.stack([with_them[at], without[at]])[:, target.train]

@@ -110,7 +110,8 @@ class Rows:
 
     def with_reward_raised(self, stage: int, amount: float) -> Rows:
         twin = self.reweighted(np.ones(self.size))
-        twin.raised = {stage: amount * (self.head_count > 0) * self.designs.inclusion.reviewable(self.patients, stage)}
+        reviewable = self.designs.inclusion.reviewable(self.patients, str(self.designs.spec.stages[stage].outcome))
+        twin.raised = {stage: amount * (self.head_count > 0) * reviewable}
         return twin
 
     def _loss(self, step: int) -> LearnedLoss | None:

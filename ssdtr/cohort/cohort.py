@@ -82,7 +82,7 @@ class Cohort:
     @property
     def n_settled(self) -> int:
         """The unlabelled patients who have nothing to review."""
-        return self.counts.to_review[0]
+        return self.counts.n_settled
 
     @property
     def groups(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from ssdtr.cohort.designs import DesignSpec
 from ssdtr.cohort.follow_up import ENTERED, FOLLOWED, MAY_FACE, STAYED
 from ssdtr.cohort.patients import Patients
-from ssdtr.cohort.review import to_review
+from ssdtr.cohort.review import NOTHING, ColumnSet, count_sets, to_review
 from ssdtr.equations.recursion import REACHED
 from ssdtr.formula.columns import as_coded
 
@@ -53,25 +53,31 @@ class StageCounts:
 
 @dataclass(frozen=True)
 class CohortCounts:
-    """`to_review` counts the patients by the set of stages that a review would reveal; 0 is the empty set."""
+    """`to_review` counts the patients by the set of columns that a review would reveal."""
 
     stages: tuple[StageCounts, ...]
-    to_review: Counter[int]
+    to_review: Counter[ColumnSet]
 
     def __add__(self, other: CohortCounts) -> CohortCounts:
         stages = tuple(first + second for first, second in zip(self.stages, other.stages, strict=True))
         return CohortCounts(stages, self.to_review + other.to_review)
 
     @property
+    def n_settled(self) -> int:
+        """The patients who have nothing to review."""
+        return self.to_review[NOTHING]
+
+    @property
     def n_reviewable(self) -> int:
-        return self.to_review.total() - self.to_review[0]
+        return self.to_review.total() - self.n_settled
 
 
 def count_patients(designs: DesignSpec, patients: Patients, further_table: bool) -> CohortCounts:
     wanted = to_review(designs.spec, patients)
     stages = tuple(_count_stage(designs, at, patients, wanted, further_table) for at in range(len(designs.stages)))
-    sets, counts = np.unique(wanted, return_counts=True) if patients.course else (wanted[:1], [patients.size])
-    return CohortCounts(stages, Counter({int(own): int(count) for own, count in zip(sets, counts, strict=False)}))
+    if patients.to_review is None:
+        return CohortCounts(stages, Counter(dict.fromkeys(count_sets(designs.spec, wanted[:1]), patients.size)))
+    return CohortCounts(stages, count_sets(designs.spec, wanted))
 
 
 def _count_stage(
@@ -82,7 +88,7 @@ def _count_stage(
     entered, followed = patients.where(FOLLOWED, position - 1), patients.where(FOLLOWED, position)
     lost = patients.where(ENTERED, position) & ~followed
     flow = {"entered": entered, "faced": facing, "skipped": entered & ~facing & ~lost, "lost": lost}
-    flow |= {"eligible": facing & (wanted > 0), "followed": followed & (wanted > 0)}
+    flow |= {"eligible": facing & ~patients.settled, "followed": followed & ~patients.settled}
     if outcome in patients.columns:
         flow["reviewed"] = patients.has_outcome(position) & ~np.isnan(patients.outcome(str(outcome)))
     if decision.eligible is not None:
@@ -91,7 +97,9 @@ def _count_stage(
         )
     treated = designs.inclusion.follow_up.treated(patients.columns, position) if patients.course else facing
     flow["returned"] = treated & ~facing & ~followed
-    skipping = flow["skipped"] & followed & (wanted >> position > 0)
+    skipping = flow["skipped"] & followed
+    if skipping.any():
+        skipping &= wanted[:, [column.stage >= position for column in designs.spec.revealed]].any(axis=1)
 
     # Where the ineligible have arms too, only a review tells who was randomised.
     sure = facing & (patients.labeled or position not in designs.inclusion.told_by_review)

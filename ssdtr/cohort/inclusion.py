@@ -75,7 +75,7 @@ class InclusionRules:
         read_outcomes(spec, columns, table, [at for at in range(len(spec.stages)) if not spec.stages[at].survival])
         patients = self.patients(table, columns)
         for name, position in spec.outcome_columns.items():
-            reviewable, blank = self.reviewable(patients, position), is_blank(columns[name])
+            reviewable, blank = self.reviewable(patients, name), is_blank(columns[name])
             if (known := reviewable & ~blank).any():
                 raise DataError(
                     f"The outcome {name!r} is known in {table.rows(known)}. Move reviewed patients to data."
@@ -91,15 +91,17 @@ class InclusionRules:
 
     def patients(self, table: Table, columns: dict[str, Column]) -> Patients:
         """Trace all the rows of a table."""
-        size, stages = len(table.frame), set(self.spec.reviewed.values())
+        size = len(table.frame)
         patients = Patients(columns, self.follow_up.trace(columns, size), False, table, np.arange(size))
         if not patients.course:
             return patients
-        return replace(patients, to_review=np.sum([self.reviewable(patients, at) * (1 << at) for at in stages], axis=0))
+        wanted = [self.reviewable(patients, column.name) for column in self.spec.revealed]
+        return replace(patients, to_review=np.column_stack(wanted))
 
-    def reviewable(self, patients: Patients, position: int) -> np.ndarray:
-        """Return whose outcome exists at this stage, and takes a review."""
-        exists = patients.has_outcome(position) & (position not in self.spec.recorded)
+    def reviewable(self, patients: Patients, name: str) -> np.ndarray:
+        """Return for whom a column exists, and takes a review."""
+        position = self.spec.outcome_columns[name]
+        exists = patients.has_outcome(position) & (name in self.spec.reviewed)
         return exists & patients.facing(position) if position in self.recorded_if_skipped else exists
 
     def complete_rows(
@@ -184,7 +186,7 @@ def split_main_table(
     rules = InclusionRules(replace(follow_up, spec=spec), kinds, if_skipped, _told_by_review(follow_up, spec, patients))
     patients = rules.patients(table, columns)
 
-    wanted = [(rules.reviewable(patients, at), ~is_blank(columns[name])) for name, at in spec.reviewed.items()]
+    wanted = [(rules.reviewable(patients, name), ~is_blank(columns[name])) for name in spec.reviewed]
     reviewed = np.any([reviewable & known for reviewable, known in wanted], axis=0)
     labeled = np.all([known | ~reviewable for reviewable, known in wanted], axis=0)
     if known_elsewhere is None and labeled.all():
@@ -221,8 +223,8 @@ def _without_unusable_reviews(rules: InclusionRules, patients: Patients, partial
             f"outcome. Leave {spec.stages[min(stages)].treatment!r} blank for those who face no decision."
         )
     if isinstance(spec.review, str) and (lacking := partial & is_blank(patients.columns[spec.review])).any():
-        for name, position in spec.reviewed.items():
-            patients.columns[name] = blanked(patients.columns[name], partial & rules.reviewable(patients, position))
+        for name in spec.reviewed:
+            patients.columns[name] = blanked(patients.columns[name], partial & rules.reviewable(patients, name))
         yield (
             f"{partial.sum():,} partial reviews are not used, since {spec.review!r} is blank for {lacking.sum():,} of "
             "them. Give them their probability of a whole review too."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssdtr.cohort.follow_up import FACING, HAS_OUTCOME, KNOWN_TO_FACE, Course
-from ssdtr.formula.columns import Column, take
+from ssdtr.formula.columns import Column, is_blank, take
 from ssdtr.formula.functions import numbers
 from ssdtr.readers.table import Table
 
@@ -25,8 +25,8 @@ class Patients:
         Who faced each decision, and who was lost. Where that hangs on an unknown outcome, the treatment tells.
     table, positions
         Where the patients came from, for messages and for regimes that read other columns.
-    to_review : (patients,) of int, optional
-        A bit for each stage whose outcome only a review of this patient reveals; None if it is the same for all.
+    to_review : (patients, columns) of bool, optional
+        Which of `Spec.revealed` it takes a review of each patient to know; None if all, for everyone.
     start : int
         The first patient's place among all the labelled, or among all the unlabelled.
     partly_reviewed : (patients,) of int, optional
@@ -70,7 +70,10 @@ class Patients:
     @property
     def settled(self) -> np.ndarray:
         """Who has nothing to review: each outcome is on record, or does not exist."""
-        return np.zeros(self.size, dtype=bool) if self.to_review is None else self.to_review == 0
+        return np.zeros(self.size, dtype=bool) if self.to_review is None else ~np.asarray(self.to_review.any(axis=1))
+
+    def has_value(self, name: str) -> np.ndarray:
+        return ~is_blank(self.columns[name]) if name in self.columns else np.zeros(self.size, dtype=bool)
 
     def outcome(self, name: str) -> np.ndarray:
         """Return an outcome, blank where it was not reviewed."""

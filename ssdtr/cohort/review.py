@@ -1,7 +1,7 @@
 """The probability that a chart was reviewed, whole or in part, and the weights that follow from it.
 
-Sets of stages are written as bits. Let g_T be a patient's estimating function with the outcomes in T real and
-the others imputed, and define Δ by g_T = Σ_{S ⊆ T} Δ_S over the sets that occur. A patient contributes
+Let g_T be a patient's estimating function with the reviewed columns in the set T real and the others imputed, and
+define Δ by g_T = Σ_{S ⊆ T} Δ_S over the sets that occur. A patient contributes
 Σ_S (R_S / p_S) Δ_S, where R_S says that all of S was reviewed. With whole reviews alone that is g + (R/p)(ψ − g).
 """
 
@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -24,18 +25,31 @@ from ssdtr.equations.sample import add
 from ssdtr.errors import DataError
 from ssdtr.formula.functions import numbers
 
+# Some of `Spec.revealed`, by name.
+ColumnSet = frozenset[str]
+NOTHING: ColumnSet = frozenset()
+
 
 def to_review(spec: Spec, patients: Patients) -> np.ndarray:
-    """Return the stages whose outcome only a review of each patient reveals."""
-    if patients.to_review is not None:
-        return patients.to_review
-    return np.full(patients.size, sum(1 << at for at in set(spec.reviewed.values())))
+    """Return which of `Spec.revealed` it takes a review of each patient to know: (patients, columns)."""
+    everything = np.broadcast_to(True, (patients.size, len(spec.revealed)))
+    return everything if patients.to_review is None else patients.to_review
 
 
 def reviewed(spec: Spec, patients: Patients) -> np.ndarray:
     """Return those of them that were reviewed."""
-    bits = {at: ~np.isnan(patients.outcome(name)) * (1 << at) for name, at in spec.reviewed.items()}
-    return to_review(spec, patients) & sum(bits.values())
+    return to_review(spec, patients) & np.column_stack([patients.has_value(column.name) for column in spec.revealed])
+
+
+def count_sets(spec: Spec, chosen: np.ndarray) -> Counter[ColumnSet]:
+    """Count the rows of (patients, columns) by the set that each marks."""
+    names = [column.name for column in spec.revealed]
+    _, first, counts = np.unique(chosen @ 2.0 ** np.arange(len(names)), return_index=True, return_counts=True)
+    return Counter({frozenset(compress(names, chosen[row])): int(n) for row, n in zip(first, counts, strict=True)})
+
+
+def _mask(spec: Spec, columns: ColumnSet) -> np.ndarray:
+    return np.array([column.name in columns for column in spec.revealed])
 
 
 @dataclass(frozen=True)
@@ -45,11 +59,11 @@ class Review:
     Attributes
     ----------
     shares : dict
-        With partial reviews, the share for each set of outcomes to review. Otherwise `share` serves all.
+        With partial reviews, the share for each set of columns to review. Otherwise `share` serves all.
     scale : float
         Multiplies the weights from a column, if by more than chance they do not add up to the cohort.
-    patterns : tuple of int
-        The sets of outcomes that the partly reviewed patients have.
+    patterns : tuple of frozenset
+        The sets of columns that the partly reviewed patients have.
     completion : dict
         For a set, the log odds that a review which covers it is whole, as a line in the log probability.
     """
@@ -57,11 +71,11 @@ class Review:
     spec: Spec
     design: OrthonormalDesign | None
     share: float
-    shares: dict[int, float] = field(default_factory=dict)
+    shares: dict[ColumnSet, float] = field(default_factory=dict)
     coefficients: np.ndarray | None = None
     scale: float = 1.0
-    patterns: tuple[int, ...] = ()
-    completion: dict[int, np.ndarray] = field(default_factory=dict)
+    patterns: tuple[ColumnSet, ...] = ()
+    completion: dict[ColumnSet, np.ndarray] = field(default_factory=dict)
 
     def __call__(self, patients: Patients) -> np.ndarray:
         if self.coefficients is not None:
@@ -71,7 +85,7 @@ class Review:
         else:
             chance = np.full(patients.size, self.share)
             for wanted, share in self.shares.items():
-                chance[to_review(self.spec, patients) == wanted] = share
+                chance[(to_review(self.spec, patients) == _mask(self.spec, wanted)).all(axis=1)] = share
         return chance if patients.to_review is None else np.where(patients.settled, 1.0, chance)
 
     def terms(self, patients: Patients) -> np.ndarray:
@@ -80,24 +94,29 @@ class Review:
         x = dot(self.design.basis.T, self.design.design.matrix(patients.columns, patients.size))
         return x if patients.to_review is None else np.where(patients.settled, 0.0, x)
 
-    def of_set(self, patients: Patients, stages: int) -> np.ndarray:
+    def of_set(self, patients: Patients, columns: ColumnSet) -> np.ndarray:
         """Return the probability that all of a set was reviewed, as far as it needs a review."""
         whole, wanted = self(patients), to_review(self.spec, patients)
-        chance = np.where(wanted & stages, whole / self.scale, 1.0)
-        for own, line in self.completion.items():
-            rows = ((wanted & stages) == own) & (wanted != own)
+        asked = wanted & _mask(self.spec, columns)
+        chance = np.where(asked.any(axis=1), whole / self.scale, 1.0)
+        for part, line in self.completion.items():
+            rows = (asked == _mask(self.spec, part)).all(axis=1) & (wanted != asked).any(axis=1)
             chance[rows] = np.minimum(chance[rows] / probabilities(line[None], _line(whole[rows]))[1, 0], 1.0)
         return chance
 
+    def of_column(self, patients: Patients, name: str) -> np.ndarray:
+        reviewed = self.spec.reviewed
+        return self.of_set(patients, frozenset([reviewed[name].name]) if name in reviewed else NOTHING)
+
     def of_outcome(self, patients: Patients, position: int) -> np.ndarray:
-        return self.of_set(patients, 1 << position)
+        return self.of_column(patients, str(self.spec.stages[position].outcome))
 
     def weights(self, patients: Patients) -> np.ndarray:
         """Return the weights of g_T, less 1 for the empty set: a row for that, each of `patterns`, and the whole."""
-        sets = [0, *self.patterns, -1]
-        wanted, known = to_review(self.spec, patients), reviewed(self.spec, patients)
-        inverses = [((wanted & own & ~known) == 0) / self.of_set(patients, own) for own in sets[1:]]
-        within = np.array([[(inner & ~outer) == 0 for inner in sets] for outer in sets], dtype=float)
+        sets = [NOTHING, *self.patterns, frozenset(column.name for column in self.spec.revealed)]
+        unread = to_review(self.spec, patients) & ~reviewed(self.spec, patients)
+        inverses = [~(unread @ _mask(self.spec, part)) / self.of_set(patients, part) for part in sets[1:]]
+        within = np.array([[inner <= outer for inner in sets] for outer in sets], dtype=float)
         return np.linalg.solve(within.T, np.vstack([np.zeros(patients.size), *inverses]))
 
 
@@ -109,12 +128,12 @@ def learn_review(
     spec: Spec,
     design: OrthonormalDesign | None,
     groups: Sequence[Patients],
-    wanted: Counter[int],
+    wanted: Counter[ColumnSet],
     unlabeled_total: Callable[[Callable[[Patients], Any]], Any],
 ) -> Review:
     """`groups` are the labelled and the partly reviewed patients; `wanted` counts all patients by `to_review`."""
     labeled, partly = groups
-    reviewable = wanted.total() - wanted[0]
+    reviewable = wanted.total() - wanted[NOTHING]
     review = Review(spec, design, labeled.size / reviewable)
     if labeled.size == reviewable:
         return review
@@ -149,22 +168,24 @@ def _review_sums(review: Review, coefficients: np.ndarray, patients: Patients) -
     return logit_sums(coefficients, review.terms(patients), whole, np.ones((1, patients.size)))
 
 
-def _with_partial(review: Review, groups: Sequence[Patients], counts: Counter[int]) -> Review:
+def _with_partial(review: Review, groups: Sequence[Patients], counts: Counter[ColumnSet]) -> Review:
     spec = review.spec
-    wanted, known = (np.concatenate([bits(spec, own) for own in groups]) for bits in (to_review, reviewed))
+    wanted, known = (np.concatenate([sets(spec, group) for group in groups]) for sets in (to_review, reviewed))
+    whole = (known == wanted).all(axis=1)
+
+    def having(columns: ColumnSet) -> np.ndarray:
+        return np.asarray(known[:, _mask(spec, columns)].all(axis=1))
+
     if spec.review is None:
-        # Those with fewer outcomes to review, such as the dead, have them all more often.
-        shares = {
-            own: ((known & own) == own).sum() / sum(n for w, n in counts.items() if w & own == own) for own in counts
-        }
-        review = replace(review, shares={own: share for own, share in shares.items() if own})
-    patterns = tuple(np.unique(known[known != wanted]).tolist())
-    chance, completion = np.concatenate([review(own) for own in groups]), {}
-    singles = (1 << at for at in spec.reviewed.values())
-    for own in {stages & other for stages in (*patterns, *singles) for other in counts} - {0}:
-        rows = ((known & own) == own) & (wanted != own)
-        if rows.any() and not (known == wanted)[rows].all():
-            completion[own] = _fit_line(chance[rows], (known == wanted)[rows])
+        # Those with fewer columns to review, such as the dead, have them all more often.
+        sizes = {part: sum(count for other, count in counts.items() if part <= other) for part in counts if part}
+        review = replace(review, shares={part: having(part).sum() / size for part, size in sizes.items()})
+    patterns, singles = tuple(count_sets(spec, known[~whole])), [frozenset([column.name]) for column in spec.revealed]
+    chance, completion = np.concatenate([review(group) for group in groups]), {}
+    for part in {columns & other for columns in (*patterns, *singles) for other in counts} - {NOTHING}:
+        rows = having(part) & (wanted != _mask(spec, part)).any(axis=1)
+        if rows.any() and not whole[rows].all():
+            completion[part] = _fit_line(chance[rows], whole[rows])
     return replace(review, patterns=patterns, completion=completion)
 
 

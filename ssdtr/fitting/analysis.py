@@ -168,19 +168,19 @@ class Analysis(ABC):
 
     def outcome_targets(self) -> list[Target]:
         """Return what the imputer must predict, over all the `training_set`."""
-        return [self.target(name, position) for name, position in self.cohort.spec.imputed.items()]
+        return [self.target(name, column.stage) for name, column in self.cohort.spec.imputed.items()]
 
     def target(self, name: str, position: int) -> Target:
         designs = self.cohort.designs
         values = np.concatenate([own.outcome(name) for own in self.training_set])
-        wanted = np.concatenate([designs.inclusion.reviewable(own, position) for own in self.training_set])
+        wanted = np.concatenate([designs.inclusion.reviewable(own, name) for own in self.training_set])
         known = ~np.isnan(values) & (wanted | (position in designs.spec.recorded))
         taught = known & ~np.isin(self._groups, self.cohort.groups[~self.train])
         # The others get a value that occurs, so that they change neither the range nor the kind of outcome.
         values = np.where(known, values, np.sort(values[known])[known.sum() // 2])
         chance = None
         if designs.spec.review is not None:
-            chance = np.concatenate([self.cohort.review.of_outcome(own, position) for own in self.training_set])
+            chance = np.concatenate([self.cohort.review.of_column(own, name) for own in self.training_set])
         return Target(
             name, position, values, designs.features.allowed[str(designs.spec.stages[position].outcome)], taught, chance
         )

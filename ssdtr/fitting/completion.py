@@ -81,8 +81,8 @@ class Imputed:
         review_weight = _NO_WEIGHT
         if patients.labeled or patients.partly_reviewed is not None:
             real, groups = np.stack([patients.outcome(name) for name in imputed]), [(points, mass)]
-            for stages in self.review.patterns:
-                known = [patients.has_outcome(at) & bool(stages >> at & 1) for at in imputed.values()]
+            for pattern in self.review.patterns:
+                known = [patients.has_outcome(column.stage) & (column.name in pattern) for column in imputed.values()]
                 groups.append(self.support.points(means, np.where(known, real, np.nan)))
             if patients.labeled:
                 groups.append((real[:, None], np.ones((1, patients.size))))

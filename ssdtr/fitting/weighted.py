@@ -106,7 +106,7 @@ def _leave_one_out_inflation(evaluation: Evaluation, stage: int, n_facing: int, 
 
 
 def _use(spec: Spec, outcome: str) -> OutcomeUse:
-    own = spec.stages[spec.imputed[outcome]]
+    own = spec.stages[spec.imputed[outcome].stage]
     if own is spec.stages[-1] or own.survival is not None:
         return OutcomeUse.LAST
     use = OutcomeUse.UNREAD

@@ -1,0 +1,137 @@
+"""The stages in their order: what is known at each, and how their outcomes add up."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ssdtr.cohort.stage_spec import LOSS_ARGUMENTS, StageSpec
+from ssdtr.equations.recursion import REACHED
+from ssdtr.errors import FormulaError, InputError
+from ssdtr.formula.syntax import Node
+from ssdtr.formula.terms import Formula
+
+
+@dataclass(frozen=True)
+class Timeline:
+    stages: tuple[StageSpec, ...]
+
+    @cached_property
+    def outcomes(self) -> tuple[str, ...]:
+        """Each stage's outcome, if it has one."""
+        return tuple(stage.outcome for stage in self.stages if stage.outcome is not None)
+
+    @cached_property
+    def outcome_columns(self) -> dict[str, int]:
+        """The outcomes and the events of censored times, with their stages."""
+        return {name: at for at, stage in enumerate(self.stages) for name in stage.outcome_columns}
+
+    def rewards(self, stage: int) -> bool:
+        """Tell whether a stage's outcome adds to the total. The chance of survival counts once, at the end."""
+        own = self.stages[stage]
+        if own.survival is not None and own.survival.measure == "survival":
+            return not any(later.survival for later in self.stages[stage + 1 :])
+        return own.outcome is not None
+
+    def alive(self, stage: int) -> str | None:
+        """Return the column that says who outlived a stage's horizon, if a later stage needs to know."""
+        survival = self.stages[stage].survival
+        if survival is None or stage == len(self.stages) - 1:
+            return None
+        return survival.columns[survival.measure == "mean_time"]
+
+    def not_yet_known(self, stage: int) -> dict[str, str]:
+        """Return the treatments and outcomes that are unknown when this stage's treatment is chosen."""
+        found = {}
+        for number, later in enumerate(self.stages[stage:], stage + 1):
+            found[later.treatment] = f"the treatment of stage {number}"
+            found |= dict.fromkeys(later.outcome_columns, f"the outcome of stage {number}")
+        return found
+
+    @property
+    def stage_expressions(self) -> Iterator[Node]:
+        """Every condition and left side."""
+        for stage in self.stages:
+            yield from (*stage.conditions, *map(stage.stayed, stage.losses))
+            yield from (stage.survival.time, stage.survival.event) if stage.survival else filter(None, [stage.q.left])
+
+    @cached_property
+    def first_readers(self) -> dict[str, int]:
+        """Every column that the stages read, with the first stage that does."""
+        readers: dict[str, int] = {}
+        for position, stage in enumerate(self.stages):
+            follow_up: list[Node | Formula] = [*map(stage.stayed, stage.losses), *stage.follow_up_formulas]
+            names = (*stage.outcome_columns, stage.treatment, *stage.q.columns, *stage.history)
+            for name in (*names, *(name for part in follow_up for name in part.columns)):
+                readers.setdefault(name, position)
+        return readers
+
+
+def check_timeline(timeline: Timeline) -> None:
+    _check_roles(timeline)
+    for position in range(len(timeline.stages)):
+        _check_order(timeline, position)
+        _check_follow_up(timeline, position)
+
+
+def time_columns(stages: Sequence[StageSpec]) -> set[str]:
+    return {name for stage in stages if stage.survival for name in stage.survival.columns}
+
+
+def among_survivors(stage: StageSpec, times: set[str]) -> StageSpec:
+    if stage.eligible is None or not stage.eligible.columns or not times.issuperset(stage.eligible.columns):
+        return stage
+    return replace(stage, eligible=None, otherwise=None, survivors_only=stage.eligible)
+
+
+def _check_roles(timeline: Timeline) -> None:
+    if timeline.stages[-1].outcome is None:
+        raise FormulaError(f'The last stage needs an outcome: write "outcome {timeline.stages[-1].q.text.strip()}".')
+    roles = [name for stage in timeline.stages for name in (*stage.outcome_columns, stage.treatment)]
+    for name in roles:
+        if roles.count(name) > 1:
+            raise FormulaError(
+                f"{name!r} is the outcome or the treatment more than once. Each stage needs its own treatment; "
+                'for a stage with no outcome of its own, start the formula with "~".'
+            )
+    if len({stage.survival.measure for stage in timeline.stages if stage.survival}) > 1:
+        raise InputError("The stages' outcomes are added up, so every censored time needs the same measure=.")
+
+
+def _check_order(timeline: Timeline, position: int) -> None:
+    stage, unknown = timeline.stages[position], timeline.not_yet_known(position)
+    before = [name for name in stage.q.columns if name != stage.treatment] + list(stage.history)
+    before += stage.losses[REACHED].columns if REACHED in stage.losses else ()
+    after = [name for formula in stage.follow_up_formulas for name in formula.columns if name != stage.treatment]
+    for name in (*before, *after):
+        if name in unknown:
+            raise FormulaError(
+                f"Stage {position + 1} uses {name!r}, {unknown[name]}, which is not known when {stage.treatment!r} "
+                "is chosen. Take it out, or check that the stages are listed first to last."
+            )
+        earlier = timeline.stages[timeline.outcome_columns[name]] if name in timeline.outcome_columns else None
+        if earlier and earlier.survival:
+            raise FormulaError(
+                f"Stage {position + 1} uses {name!r}, part of a censored time. All who get this far outlived that "
+                "stage's horizon, and the others face no decision without being told. Take it out."
+            )
+        if earlier and earlier.q.left and earlier.q.left.kind != "column":
+            raise FormulaError(
+                f"{earlier.q.left.text} is an outcome, and a later stage reads {name!r}. Compute it in the table."
+            )
+
+
+def _check_follow_up(timeline: Timeline, position: int) -> None:
+    stage, place = timeline.stages[position], f"Stage {position + 1}"
+    for moment in stage.losses:
+        for name in set(stage.stayed(moment).columns) & set(timeline.outcome_columns):
+            raise FormulaError(
+                f"{place}: the left side of {LOSS_ARGUMENTS[moment]}= reads the outcome {name!r}, but a blank outcome "
+                "means an unreviewed chart. Give a column that is 1 for the patients who were still followed."
+            )
+    if REACHED in stage.losses and position and timeline.stages[position - 1].survival:
+        raise InputError(f"{place}: those who were lost before it are censored at stage {position}. Drop reached=.")
+    for name in stage.survival.censoring.columns if stage.survival and stage.survival.censoring else ():
+        if name in timeline.outcome_columns:
+            raise FormulaError(f"{place}: censoring= cannot read the outcome {name!r}. Use a surrogate of it.")

@@ -11,7 +11,7 @@ from ssdtr.cohort.follow_up import STAYED, holds
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stage_spec import Survival
-from ssdtr.equations.policy import CENSORED
+from ssdtr.equations.recursion import CENSORED
 from ssdtr.errors import DataError, DataWarning, warn
 from ssdtr.formula.columns import Column, is_blank, plain_label
 from ssdtr.formula.expression import evaluate

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ssdtr.equations.policy import COMPLETED, REACHED
+from ssdtr.equations.recursion import COMPLETED, REACHED
 from ssdtr.errors import DataWarning, FormulaError, InputError, check_choice, is_real, warn
 from ssdtr.formula.columns import Label, plain_label
 from ssdtr.formula.expression import check_functions

@@ -21,6 +21,7 @@ from ssdtr.fitting.weighted import Augmented, Supervised
 from ssdtr.formula.respelling import spell_out_constants
 from ssdtr.imputation.crossfit import find_imputer
 from ssdtr.parallel import check_jobs, one_blas_thread
+from ssdtr.presentation.labels import column_labels
 from ssdtr.readers.table import Table, as_frame
 from ssdtr.refit.analysis import Refit
 from ssdtr.results.fit import QLearningResults
@@ -55,6 +56,9 @@ class QLearning:
         a blank covariate, and gives the blank a term of its own. A blank surrogate is always allowed.
     higher_is_better : bool
         Whether the rule should raise the total outcome or lower it.
+    labels : dict, optional
+        Names for readers by column, such as ``{"age": "Age (years)"}``, for the rule in words, Table 1, the plots
+        and the report. They replace a file's variable labels. `params` keeps the columns' names.
 
     Attributes
     ----------
@@ -85,6 +89,7 @@ class QLearning:
         cluster: str | None = None,
         missing: str = "raise",
         higher_is_better: bool = True,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         self.stages = _check_stages(stages)
         check_choice("missing", missing, ("raise", "drop", "indicator"))
@@ -103,6 +108,7 @@ class QLearning:
             self._balanced,
             table.frame.columns,
         )
+        spec = replace(spec, column_labels=column_labels(table.frame, labels, spec.uses))
         with one_blas_thread():
             cohort = build_cohort(spec, table, unlabeled)
             self._cohort = replace(cohort, notes=tuple(notes_on_cohort(cohort)))

@@ -60,8 +60,12 @@ def notes_on_cohort(cohort: Cohort) -> list[str]:
     ]
     for message in messages:
         warn(message, DataWarning)
+    for number, stage in enumerate(counts.stages, 1):
+        for text in stage.strange_labels:
+            messages.append(f"Stage {number}: a condition meets a label that it does not know.")
+            warn(messages[-1], DataWarning, detail=f"That is: in unlabeled, {text}")
     for message, patient in lone_patients(designs, labeled):
-        warn(f"{message} See {patient}.", DataWarning)
+        warn(message, DataWarning, detail=f"See {patient}.")
         messages.append(message)
     return notes + messages + cohort.reading.notes
 
@@ -136,8 +140,6 @@ def _on_outcomes(designs: DesignSpec, labeled: Patients) -> Iterator[str]:
 def _on_arms(designs: DesignSpec, counts: CohortCounts) -> Iterator[str]:
     for number, (stage, own) in enumerate(zip(designs.stages, counts.stages, strict=True), 1):
         decision = stage.decision
-        for text in own.strange_labels:
-            yield f"Stage {number}: in unlabeled, {text}"
         gaps, squares = own.arm_gaps
         if (np.abs(gaps) > _FAR * np.sqrt(squares)).any():
             yield (

@@ -8,7 +8,8 @@ import numpy as np
 
 from ssdtr.checks.measures import labeled_propensities
 from ssdtr.display.axes import colour, legend_below, plain, prepare
-from ssdtr.display.wording import arm_name
+from ssdtr.display.names import Names
+from ssdtr.display.wording import arm_name, treatment_name
 from ssdtr.errors import check_choice
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.rules.linear import StageRule
@@ -28,14 +29,20 @@ def overlap_by_arm(analysis: Analysis, rule: StageRule) -> tuple[str, list[np.nd
     return subject, [shown[received == arm] for arm in range(len(arms))]
 
 
-def plot_overlap(analysis: Analysis, rule: StageRule, ax: Axes | None) -> Axes:
+def plot_overlap(analysis: Analysis, rule: StageRule, ax: Axes | None, min_count: int = 1) -> Axes:
     subject, groups = overlap_by_arm(analysis, rule)
     arms, ax, bins = rule.decision.arms, prepare(ax), np.linspace(0, 1, 21).tolist()
     labels = [plain(f"Given {arm_name(rule.decision, at)} (n = {len(own):,})") for at, own in enumerate(groups)]
-    ax.hist(groups, bins, color=[colour(arm) for arm in range(len(arms))], label=labels)
+    counts = [np.histogram(own, bins)[0] for own in groups]
+    shown = [np.where(own < min_count, 0, own) for own in counts]
+    ax.hist([bins[:-1]] * len(arms), bins, weights=shown, color=[colour(arm) for arm in range(len(arms))], label=labels)
     ax.locator_params(axis="y", integer=True)
-    ax.set(xlim=(0, 1), xlabel=plain(subject), ylabel="Reviewed patients")
-    ax.set_title(plain(f"Overlap in the choice of {rule.decision.treatment}"))
+    ax.set(
+        xlim=(0, 1),
+        xlabel=plain(subject),
+        ylabel="Reviewed patients" + f"\n(no bar below {min_count})" * (min_count > 1),
+    )
+    ax.set_title(plain(f"Overlap in the choice of {treatment_name(rule.decision)}"))
     legend_below(ax)
     return ax
 
@@ -67,14 +74,16 @@ def calibrations(analysis: Analysis, outcome: str | None) -> dict[int, Calibrati
     return found
 
 
-def plot_calibration(analysis: Analysis, outcome: str | None, ax: Axes | None) -> Axes:
+def plot_calibration(analysis: Analysis, outcome: str | None, ax: Axes | None, with_patients: bool = True) -> Axes:
     found, ax = calibrations(analysis, outcome), prepare(ax, 4.2)
+    say = Names(analysis.cohort.spec.column_labels).column
     for at, (name, predicted, y, centres, means, errors) in found.items():
-        ax.plot(predicted, y, ".", color=colour(at), alpha=0.2)
-        ax.errorbar(centres, means, errors, fmt="o-", color=colour(at), capsize=3, label=plain(name))
+        if with_patients:
+            ax.plot(predicted, y, ".", color=colour(at), alpha=0.2)
+        ax.errorbar(centres, means, errors, fmt="o-", color=colour(at), capsize=3, label=plain(say(name)))
     centre = float(np.mean(ax.get_xlim()))
     ax.axline((centre, centre), slope=1, color="black", linewidth=0.8, linestyle="--")
-    name = outcome or " and ".join(analysis.cohort.spec.outcomes)
+    name = " and ".join(say(own.name) for own in found.values())
     ax.set(xlabel=plain(f"Held-out prediction of {name}", 70), title="Calibration of the imputer")
     ax.set_ylabel(plain(f"Reviewed {name}, and its mean by group (95% interval)", 40))
     legend_below(ax)

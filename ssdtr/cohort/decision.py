@@ -37,6 +37,8 @@ class Decision:
         Each arm's condition, or None if it is open to all. Empty if every arm is.
     fills : Fills
         How blanks in the Q formula's columns are filled and marked.
+    column_labels : dict
+        The readers' names of the model's columns, for `ssdtr.display.names`.
     """
 
     treatment: str
@@ -47,6 +49,7 @@ class Decision:
     labels: dict[str, tuple[Label, ...]] = field(default_factory=dict)
     available: tuple[Node | None, ...] = ()
     fills: Fills = field(default_factory=Fills)
+    column_labels: dict[str, str] = field(default_factory=dict)
 
     @property
     def availability_columns(self) -> list[str]:
@@ -80,7 +83,7 @@ class Decision:
                 found = levels_in_use(as_coded(columns[name][wanted]))
                 if strange := [label for label, at in zip(found, match_labels(found, known), strict=True) if at < 0]:
                     yield (
-                        f"column {name!r} has {listing(strange)}, which no labelled patient has (known: "
+                        f"column {name!r} has {listing(strange)}, which hardly any labelled patient has (known: "
                         f"{listing(known)}). In conditions it equals none of those. Check the spelling."
                     )
 

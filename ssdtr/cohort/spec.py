@@ -31,6 +31,8 @@ class Spec(Timeline):
         The stages whose outcome is known for everyone. It is set once the data have been read.
     indicators : dict
         Under ``missing="indicator"``, the columns that were added, each with the one whose blanks it marks.
+    column_labels : dict
+        The readers' names of any columns of the data.
     """
 
     imputation: dict[str, Formula]
@@ -42,6 +44,7 @@ class Spec(Timeline):
     balanced: bool = False
     recorded: frozenset[int] = frozenset()
     indicators: dict[str, str] = field(default_factory=dict)
+    column_labels: dict[str, str] = field(default_factory=dict)
 
     @cached_property
     def revealed(self) -> tuple[ReviewedColumn, ...]:

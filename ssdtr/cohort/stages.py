@@ -142,8 +142,9 @@ def learn_stage(model: Spec, position: int, labeled: Patients, fills: Fills) -> 
     available = read_available(spec, arms, known, labeled.columns, facing, place)
     for node in spec.available.values():
         holds(node, labeled.columns, learn=True)  # Refuses a misspelt label.
+    named = {name: text for name, text in model.column_labels.items() if name in model.readers}
     decision = Decision(
-        spec.treatment, arms, numeric, q.design, spec.eligible, labels, available, fills.of(spec.q.columns)
+        spec.treatment, arms, numeric, q.design, spec.eligible, labels, available, fills.of(spec.q.columns), named
     )
     if (undefined := facing & decision.undefined_under_an_arm(labeled.columns, labeled.size, decision.effects)).any():
         raise DataError(f"{place}: the Q formula is not defined under every arm in {labeled.rows(undefined)}.")
@@ -186,14 +187,16 @@ def _check_spelling_of_arms(spec: StageSpec, arms: tuple[Label, ...], labeled: P
 
 
 def _labels_in_conditions(spec: StageSpec, labeled: Patients) -> dict[str, tuple[Label, ...]]:
+    """These are saved, so one patient's label is left out, and so is a column that tells the patients apart."""
     nodes = [node for node in spec.q.factors if node.kind != "column" and not _is_plain_category(node)]
-    found = {}
-    for name in (name for node in filter(None, (*nodes, *spec.conditions)) for name in node.columns):
+    nodes, found = [*nodes, *filter(None, spec.conditions)], {}
+    written = {part.value for node in nodes for part in node.walk() if part.kind == "literal"}
+    for name in (name for node in nodes for name in node.columns):
         if name != spec.treatment and isinstance(column := labeled.columns[name], Coded):
-            labels = levels_in_use(column)
-            # These are saved, so a column that tells the patients apart is left out.
-            if len(labels) <= min(limits.FACTOR_LEVELS, labeled.size // 5):
-                found[name] = labels
+            counts = np.bincount(column.codes + 1)[1:]
+            if np.count_nonzero(counts) <= min(limits.FACTOR_LEVELS, labeled.size // 5):
+                pairs = zip(column.levels, counts, strict=False)
+                found[name] = tuple(label for label, count in pairs if count + (label in written) > 1)
     return found
 
 

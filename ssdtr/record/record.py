@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from ssdtr.display.names import Names, names_of
 from ssdtr.errors import InputError
 from ssdtr.readers.table import Kind
 from ssdtr.rules.linear import StageRule
@@ -118,6 +119,10 @@ class Record:
         codes = [[at for at, own in enumerate(names) for _ in own], [terms[name] for own in names for name in own]]
         levels = [list(range(1, len(names) + 1)), list(terms)]
         return pd.MultiIndex(levels, codes, names=["stage", "term"], verify_integrity=False)
+
+    @cached_property
+    def names(self) -> Names:
+        return names_of(*(stage.rule.decision for stage in self.stages))
 
     def stage(self, number: Any) -> StageRecord:
         return pick_stage(self.stages, number)

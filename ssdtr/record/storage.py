@@ -26,7 +26,7 @@ from ssdtr.rules.linear import StageRule
 T = TypeVar("T")
 
 # The newest version of each format.
-VERSIONS = {"fit": 2, "tree": 1}
+VERSIONS = {"fit": 3, "tree": 2}
 # A stage of version 1 lacks these, and gets their defaults.
 _SINCE_VERSION_2 = ("binary_outcome", "out_of_range", "units", "flow", "follow_up", "untestable")
 
@@ -56,6 +56,7 @@ def decision_json(decision: Decision) -> dict[str, Any]:
         "condition_labels": {name: list(labels) for name, labels in decision.labels.items()},
         "available": [node and node.text for node in decision.available],
         "blanks": asdict(decision.fills),
+        "column_labels": decision.column_labels,
     }
 
 
@@ -64,7 +65,8 @@ def read_decision(saved: dict[str, Any], design: Design) -> Decision:
     labels = {name: tuple(known) for name, known in saved["condition_labels"].items()}
     available = tuple(text and parse_condition(text) for text in saved.get("available", ()))
     arms, numeric, fills = tuple(saved["arms"]), saved["treatment_is_numeric"], Fills(**saved.get("blanks", {}))
-    return Decision(saved["treatment"], arms, numeric, design, eligible, labels, available, fills)
+    named = dict(saved.get("column_labels", {}))
+    return Decision(saved["treatment"], arms, numeric, design, eligible, labels, available, fills, named)
 
 
 def _stage_json(stage: StageRecord) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from ssdtr.planning.selection import ChartSelection, select_charts
 from ssdtr.presentation.effect_plot import plot_effect
 from ssdtr.presentation.forest_plot import plot_coefficients
 from ssdtr.presentation.methods_text import methods_text
-from ssdtr.presentation.table_one import TableOne
+from ssdtr.presentation.table_one import TableOne, table_one
 from ssdtr.record.record import Record, StageRecord, is_out_of_range, largest_total
 from ssdtr.record.storage import read_document, read_record, write_record
 from ssdtr.results.bootstrap import Bootstrap, run_bootstrap
@@ -290,7 +290,15 @@ class QLearningResults(Inference):
         """
         return Description(self._record, self._analysis)
 
-    def table_one(self, stage: int = 1, columns: Sequence[str] | None = None) -> TableOne:
+    def table_one(
+        self,
+        stage: int = 1,
+        columns: Sequence[str] | None = None,
+        *,
+        medians: bool | Sequence[str] = False,
+        weighted: bool = False,
+        min_count: int | None = None,
+    ) -> TableOne:
         """Describe the patients who face a decision, by arm and by review, with standardised differences.
 
         Parameters
@@ -299,12 +307,19 @@ class QLearningResults(Inference):
             From 1.
         columns : list of str, optional
             Any columns of the data; by default those of the stage's Q formula and propensity.
+        medians : bool or list of str
+            Whether the numbers get medians with quartiles in place of means, or which of them do.
+        weighted : bool
+            Whether to weight each arm by the inverse propensities, and the reviewed by the inverse chance of review.
+        min_count : int, optional
+            Hide the counts below this, and the cells from which they could be worked out.
 
         Returns
         -------
         TableOne
         """
-        return TableOne(self._live("table_one()").cohort, self._record.stage(stage).rule.number - 1, columns)
+        position = self._record.stage(stage).rule.number - 1
+        return table_one(self._live("table_one()"), position, columns, medians, weighted, min_count)
 
     def methods_text(self, *results: Value | Comparison | Tree) -> str:
         """Return a methods paragraph for this fit, followed by its references.
@@ -376,6 +391,16 @@ class QLearningResults(Inference):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to `path` as versioned JSON, with no patient's row in it. `load` reads it."""
         write_record(self._record, path)
+
+
+def record_of(fit: QLearningResults) -> Record:
+    """For the rooms above this one. It is no part of the public interface."""
+    return fit._record
+
+
+def analysis_of(fit: QLearningResults, purpose: str) -> Analysis:
+    """For the rooms above this one. A loaded fit has none, and the error then names the `purpose`."""
+    return fit._live(purpose)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

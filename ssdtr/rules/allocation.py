@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ssdtr.cohort.decision import Decision
+from ssdtr.display.small_counts import hide_shares
 from ssdtr.display.wording import arm_name, in_words, percent
 from ssdtr.equations.sample import Block, Sample
 from ssdtr.equations.solver import Solution, recursion_of
@@ -27,6 +28,14 @@ class Allocation:
     given: np.ndarray
     changed: float
     groups: np.ndarray
+
+    def hiding(self, n_facing: int, min_count: int) -> Allocation:
+        """Return it with NaN for the shares that would show fewer than `min_count` patients."""
+        hide = partial(hide_shares, total=n_facing, min_count=min_count)
+        recommended, groups = hide(self.recommended), hide(self.groups)
+        # The arms' shares are sums of the groups'.
+        recommended[:] = np.nan if np.isnan(groups).any() else recommended
+        return Allocation(recommended, hide(self.given), hide(np.array([self.changed, 1 - self.changed]))[0], groups)
 
 
 def among_facing(weight: np.ndarray, block: Block, stage: int) -> np.ndarray:

@@ -15,6 +15,8 @@ from ssdtr.cohort.blanks import blanked
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.patients import Patients
+from ssdtr.display.names import Names
+from ssdtr.display.small_counts import usual_range
 from ssdtr.formula.columns import Coded, Column, Columns, Label, as_coded, is_blank, levels_in_use
 from ssdtr.readers.table import Kind
 from ssdtr.rules.terms import category_column
@@ -28,13 +30,17 @@ Chooser = Callable[[Columns, int], np.ndarray]
 
 @dataclass(frozen=True)
 class Variable:
-    """A column that a rule reads: a category with `levels`, or a number, which is searched along `grid`."""
+    """A column that a rule reads: a category with `levels`, or a number, which is searched along `grid`.
+
+    `usual` is a round range that holds most of the patients. The grid's ends are single patients' values.
+    """
 
     name: str
     is_text: bool
     levels: tuple[Label, ...] | None
     grid: np.ndarray | None
     has_blanks: bool
+    usual: tuple[float, float] | None = None
 
     def column(self, level: Label | None, size: int) -> Column:
         """Return a level, or with None a blank, for this many patients."""
@@ -85,7 +91,8 @@ def variables_in_data(cohort: Cohort, stage: int, names: Sequence[str]) -> list[
             found.append(Variable(name, False, as_coded(np.array(own.values)).levels, None, own.has_blanks))
         else:
             grid = np.linspace(np.min(own.values), np.max(own.values), 2001)
-            found.append(Variable(name, False, None, np.union1d(grid, labeled[~np.isnan(labeled)]), own.has_blanks))
+            known = labeled[~np.isnan(labeled)]
+            found.append(Variable(name, False, None, np.union1d(grid, known), own.has_blanks, usual_range(known)))
     return found
 
 
@@ -136,18 +143,21 @@ class Case:
             found = found & (self.start is None or self.start.passed(x)) & (self.end is None or ~self.end.passed(x))
         return found
 
-    def words(self) -> str:
-        parts = [f"{name} is {'blank' if level is None else level}" for name, level in self.levels.items()]
-        start, end = self.start, self.end
+    def words(self, names: Names) -> str:
+        parts = [
+            f"{names.column(name)} is {'blank' if level is None else names.level(name, level)}"
+            for name, level in self.levels.items()
+        ]
+        number, start, end = names.column(self.number or ""), self.start, self.end
         below = f" {'≤' if end.lower else '<'} {end.value:.15g}" if end else ""
         if start and end and start.value == end.value:
-            parts.append(f"{self.number} is {end.value:.15g}")
+            parts.append(f"{number} is {end.value:.15g}")
         elif start and end:
-            parts.append(f"{start.value:.15g} {'<' if start.lower else '≤'} {self.number}{below}")
+            parts.append(f"{start.value:.15g} {'<' if start.lower else '≤'} {number}{below}")
         elif start:
-            parts.append(f"{self.number} {'>' if start.lower else '≥'} {start.value:.15g}")
+            parts.append(f"{number} {'>' if start.lower else '≥'} {start.value:.15g}")
         elif self.number is not None:
-            parts.append(self.number + below if end else f"any {self.number}")
+            parts.append(number + below if end else f"any {number}")
         return ", ".join(parts) or "everyone"
 
 

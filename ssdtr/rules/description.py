@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssdtr.display.inference import critical_value
+from ssdtr.display.rare_labels import rare_labels
 from ssdtr.display.wording import (
     Heading,
     Prose,
@@ -69,19 +70,21 @@ class Description(Prose):
         By stage, the share of patients whose recommendation differs from the care given.
     """
 
-    def __init__(self, record: Record, analysis: Analysis | None) -> None:
+    def __init__(self, record: Record, analysis: Analysis | None, min_count: int = 1) -> None:
         with one_blas_thread():
-            self._record, self._stages = record, [_describe(record, stage, analysis) for stage in record.stages]
+            self._stages = [_describe(record, stage, analysis, min_count) for stage in record.stages]
+        read = [variable.name for own in self._stages for variable in own.variables]
+        self._record = record
+        self._names = replace(record.names, rare=rare_labels(analysis.cohort, read) if analysis else {})
         cases, shares, changed, self.scores = [], [], {}, {}
         for own in self._stages:
             rule, allocation = own.stage.rule, own.allocation
             number, arms = rule.number, rule.decision.arms
             for at, case in enumerate(own.cases or ()):
-                cases.append((number, case.words(), arms[case.arm], allocation.groups[at] if allocation else np.nan))
+                share = allocation.groups[at] if allocation else np.nan
+                cases.append((number, case.words(self._names), arms[case.arm], share))
             if own.cases is None:
-                terms = score_terms(rule.decision, rule.sign * rule.params)
-                weights = {name or "constant": [0.0, *weights] for name, weights in terms.items()}
-                self.scores[number] = pd.DataFrame.from_dict(weights, "index", columns=list(arms))
+                self.scores[number] = _scores(rule, for_readers=False)
             if allocation:
                 shares += [(number, *row) for row in zip(arms, allocation.recommended, allocation.given, strict=True)]
                 changed[number] = allocation.changed
@@ -115,7 +118,8 @@ class Description(Prose):
         fills, marked = own.stage.rule.decision.fills.values, own.stage.rule.decision.fills.indicators.values()
         filled = [v.name for v in own.variables if v.name in marked and (own.cases is None or not v.has_blanks)]
         values = [
-            f"{name} as {f'{value:.6g}' if isinstance(value := fills[name], float) else value}" for name in filled
+            f"{self._names.column(name)} as {f'{value:.6g}' if isinstance(value := fills[name], float) else value}"
+            for name in filled
         ]
         return [f"If blank, take {in_words(values)}."] if values else []
 
@@ -138,18 +142,17 @@ class Description(Prose):
         if not own.variables:
             return [f"Give {columns['Give'][0]} to everyone. Its advantage, {gain}, is {advantages[0]}."]
         if len({case.arm for case in cases}) == 1:
-            parts.append(
-                f"Give {columns['Give'][0]} to everyone, whatever their {in_words(v.name for v in own.variables)}."
-            )
-        if number is None:
-            footnote = [f"The advantage is {gain}."]
-        elif own.allocation and number.grid is not None:
-            footnote = [f"In the data, {number.name} runs from {number.grid[0]:.4g} to {number.grid[-1]:.4g}."]
-        else:
-            footnote = []
+            read = in_words(self._names.column(v.name) for v in own.variables)
+            parts.append(f"Give {columns['Give'][0]} to everyone, whatever their {read}.")
+        footnote = [f"The advantage is {gain}."] * (number is None)
+        if number is not None and number.usual is not None:
+            lower, upper = number.usual
+            footnote = [
+                f"For most patients, {self._names.column(number.name)} is between {lower:,.15g} and {upper:,.15g}."
+            ]
         if parts and number is not None:
             return [" ".join(parts + footnote)]
-        names, cells = [case.words() for case in cases], list(zip(*columns.values(), strict=True))
+        names, cells = [case.words(self._names) for case in cases], list(zip(*columns.values(), strict=True))
         return [*parts, TextTable("", names, cells, list(columns)), *footnote]
 
     def _advantages(self, own: _Described, cases: list[Case]) -> list[str]:
@@ -164,7 +167,8 @@ class Description(Prose):
 
     def _score_parts(self, own: _Described) -> list[str | TextTable]:
         decision, number = own.stage.rule.decision, own.stage.rule.number
-        scores, (first, *later) = self.scores[number], (arm_name(decision, at) for at in range(len(decision.arms)))
+        scores = _scores(own.stage.rule, for_readers=True)
+        first, *later = (arm_name(decision, at) for at in range(len(decision.arms)))
         sums = [_sum_text(scores.iloc[:, at + 1], own.digits) for at in range(len(later))]
         if len(later) == 1:
             lines = [f"Give {later[0]} if this score is above 0, and otherwise {first}.", Sum(f"Score = {sums[0]}")]
@@ -182,6 +186,12 @@ class Description(Prose):
         return [*lines, meaning]
 
 
+def _scores(rule: StageRule, for_readers: bool) -> pd.DataFrame:
+    terms = score_terms(rule.decision, rule.sign * rule.params, for_readers)
+    weights = {name or "constant": [0.0, *weights] for name, weights in terms.items()}
+    return pd.DataFrame.from_dict(weights, "index", columns=list(rule.decision.arms))
+
+
 def _sum_text(weights: pd.Series, digits: int) -> str:
     text = ""
     for at, (name, weight) in enumerate(weights.items()):
@@ -191,7 +201,7 @@ def _sum_text(weights: pd.Series, digits: int) -> str:
     return "−" + text[3:] if text.startswith(" −") else text[3:] or "0"
 
 
-def _describe(record: Record, stage: StageRecord, analysis: Analysis | None) -> _Described:
+def _describe(record: Record, stage: StageRecord, analysis: Analysis | None, min_count: int) -> _Described:
     rule, at = stage.rule, stage.rule.number - 1
     names = rule_columns(rule.decision)
     if analysis is None:
@@ -204,6 +214,7 @@ def _describe(record: Record, stage: StageRecord, analysis: Analysis | None) -> 
     grouping = partial(rule_cases.case_numbers, cases, rule.decision) if cases else None
     learned = partial(chosen_arms, analysis.solution, at)
     allocation = allocate(analysis.sample, at, len(rule.decision.arms), learned, grouping, len(cases or [0]))
+    allocation = allocation.hiding(stage.flow["faced"], min_count)
     return _Described(stage, variables, cases, _digits_needed(rule, analysis), allocation)
 
 

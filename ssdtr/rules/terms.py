@@ -5,15 +5,17 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ssdtr.cohort.decision import Decision
+from ssdtr.display.names import names_of
 from ssdtr.formula.coding import DesignColumn, Factor
 from ssdtr.formula.columns import Coded, Column, Columns, Label
-from ssdtr.formula.syntax import Node
+from ssdtr.formula.syntax import Node, column_node
 from ssdtr.formula.uses import AS_LABELS
 
 
@@ -30,36 +32,39 @@ def category_column(node: Node) -> str | None:
     return node.value if node.kind == "column" else None
 
 
-def score_terms(decision: Decision, params: np.ndarray) -> dict[str, np.ndarray]:
+def score_terms(decision: Decision, params: np.ndarray, for_readers: bool = False) -> dict[str, np.ndarray]:
     """Write each later arm's Q minus the first arm's as a sum of named terms. The constant's name is ""."""
+    say = names_of(decision).expression if for_readers else _bare_text
     found: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(decision.arms)))
     found[""] += 0
     for at in decision.effects:
         for arm in range(len(decision.arms)):
-            pieces = [_pieces(decision, part, arm) for part in decision.q.columns[at].parts]
+            pieces = [_pieces(decision, part, arm, say) for part in decision.q.columns[at].parts]
             for product in itertools.product(*pieces):
                 name = " × ".join(name for name, _ in product if name)
                 found[name][arm] += params[at] * reduce(np.multiply, (weight for _, weight in product))
     return {name: own[1:] - own[0] for name, own in found.items()}
 
 
-def _pieces(decision: Decision, part: tuple[Node, Any], arm: int) -> list[tuple[str, float]]:
+def _pieces(
+    decision: Decision, part: tuple[Node, Any], arm: int, say: Callable[[Node], str]
+) -> list[tuple[str, float]]:
     """Return one part of a design column, under an arm, as names with weights."""
     (node, pick), q, label = part, decision.q, decision.arms[arm]
     if node.columns == (decision.treatment,):
         value: Column = np.array([label], dtype=float) if decision.numeric else Coded(np.array([arm]), decision.arms)
         return [("", q.build([DesignColumn("", (part,), frozenset())], {decision.treatment: value}, 1).item())]
     factor, state = q.factors[node], q.state.get(node.text, {})
-    text = _bare_text(node)
-    under = f" at {decision.treatment} = {label}" if decision.treatment in node.columns else ""
+    text = say(node)
+    under = f" at {say(column_node(decision.treatment))} = {label}" if decision.treatment in node.columns else ""
     if factor.levels is not None:
         weights = zip(factor.levels, pick, strict=True)
-        return [(f"[{_level_name(node, level)}{under}]", weight) for level, weight in weights if weight]
+        return [(f"[{_level_name(node, level, say)}{under}]", weight) for level, weight in weights if weight]
     if "scale" in state and not under:
-        inner, center = node.args[0].text, state["center"]
+        inner, center = say(node.args[0]), state["center"]
         return [(f"({inner} {'−' if center >= 0 else '+'} {abs(center):.6g})", 1 / state["scale"])]
-    if text in decision.fills.indicators:
-        return [(f"[{decision.fills.indicators[text]} is blank]", 1.0)]
+    if node.text in decision.fills.indicators:
+        return [(f"[{say(column_node(decision.fills.indicators[node.text]))} is blank]", 1.0)]
     text += f"[{pick}]" if factor.width > 1 else ""
     return [(f"({text}{under})" if under or node.value == "I" else text, 1.0)]
 
@@ -68,21 +73,19 @@ def _bare_text(node: Node) -> str:
     return node.args[0].text if node.kind == "call" and node.value == "I" else node.text
 
 
-def _level_name(node: Node, level: Label) -> str:
+def _level_name(node: Node, level: Label, say: Callable[[Node], str]) -> str:
     name = category_column(node)
-    return _bare_text(node) if level is True and not name else f"{name or _bare_text(node)} is {level}"
+    return say(node) if level is True and not name else f"{say(column_node(name) if name else node)} is {level}"
 
 
 def part_name(decision: Decision, part: tuple[Node, Any]) -> str:
     """Name one part of a design column, as in "age" or "site is b"."""
-    (node, pick), factor = part, decision.q.factors[part[0]]
-    if node.text in decision.fills.indicators:
-        return f"{decision.fills.indicators[node.text]} is blank"
+    (node, pick), factor, say = part, decision.q.factors[part[0]], names_of(decision).expression
     if factor.levels is None:
-        return _bare_text(node) + f"[{pick}]" * (factor.width > 1)
+        return say(node) + f", part {pick + 1}" * (factor.width > 1)
     if sorted(pick) == [0] * (len(pick) - 1) + [1]:
-        return _level_name(node, factor.levels[pick.index(1)])
-    return f"{category_column(node) or node.text}, coded ({', '.join(f'{weight:z.2g}' for weight in pick)})"
+        return _level_name(node, factor.levels[pick.index(1)], say)
+    return f"{say(node)}, coded ({', '.join(f'{weight:z.2g}' for weight in pick)})"
 
 
 def term_units(decision: Decision, rows: Columns, size: int) -> list[float]:

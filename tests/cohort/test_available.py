@@ -79,7 +79,7 @@ def test_a_new_patient_whose_arms_are_unknown_gets_a_blank_row():
     fit = ssdtr.QLearning(untidy.NOT_AGAIN, DATA).fit("supervised")
     with pytest.warns(ssdtr.DataWarning, match="hides which arms are available"):
         assert fit.recommend({"x": [0, 0], "drug1": ["a", None]}, 2)["treatment"].isna().tolist() == [False, True]
-    with pytest.warns(ssdtr.DataWarning, match="'A', which no labelled patient has"):
+    with pytest.warns(ssdtr.DataWarning, match="'A', which hardly any labelled patient has"):
         fit.recommend({"x": 0, "drug1": "A"}, 2)
 
 

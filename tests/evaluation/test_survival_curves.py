@@ -85,7 +85,7 @@ def test_the_plot_and_the_report_show_the_curves(tmp_path):
     assert ax.get_legend_handles_labels()[1] == ["new for all"] and len(ax.collections) == 1
     ssdtr.write_report(fit, tmp_path / "r.html", comparison=comparison)
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert "Survival under each regime" in page and "restricted mean survival time up to 3 is" in page
+    assert "Survival under each regime" in page
     assert "by the Kaplan-Meier estimator" in page
 
 

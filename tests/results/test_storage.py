@@ -74,7 +74,7 @@ def test_what_needs_data_says_so(path, name):
         (lambda text: text[: len(text) // 2], "cut off"),
         (lambda text: "", "cut off"),
         (lambda text: "[1]", "not a fit"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "newer"),
+        (lambda text: text.replace('"version": 3', '"version": 99'), "newer"),
         (lambda text: text.replace('"higher_is_better": true', '"higher_is_better": false'), "edited"),
     ],
 )

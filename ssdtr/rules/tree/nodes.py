@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ssdtr.display.names import Names
 from ssdtr.formula.columns import Coded, Column, Columns, Label, as_coded, is_blank, levels_in_use
 from ssdtr.formula.functions import numbers
 from ssdtr.rules.tree.search import Bins, Split, most_bins
@@ -47,15 +48,15 @@ class Question:
             first = numbers(values) <= (np.inf if self.threshold is None else self.threshold)
         return first | self.unknown(values) if self.blank == "first" else first
 
-    def words(self, first: bool) -> str:
+    def words(self, first: bool, names: Names) -> str:
         """Say who is on one side."""
-        labels = [str(label) for label in (self.first if first else self.second)]
+        column, labels = names.column(self.column), [str(label) for label in (self.first if first else self.second)]
         if labels:
-            text = f"{self.column} is {' or '.join(labels)}"
+            text = f"{column} is {' or '.join(labels)}"
         elif self.threshold is not None:
-            text = f"{self.column} {'≤' if first else '>'} {self.threshold:.15g}"
+            text = f"{column} {'≤' if first else '>'} {self.threshold:.15g}"
         else:
-            return f"{self.column} is {'known' if first else 'blank'}"
+            return f"{column} is {'known' if first else 'blank'}"
         return text + " or blank" * (self.blank == ("first" if first else "second"))
 
 
@@ -69,6 +70,7 @@ class Branch:
 
 
 Path = tuple[tuple[Question, bool], ...]
+_UNLABELLED = Names()
 
 
 def leaves(node: Branch | int, path: Path = ()) -> Iterator[tuple[Path, int]]:
@@ -80,7 +82,7 @@ def leaves(node: Branch | int, path: Path = ()) -> Iterator[tuple[Path, int]]:
         yield path, node
 
 
-def path_words(path: Path) -> list[str]:
+def path_words(path: Path, names: Names = _UNLABELLED) -> list[str]:
     """Say who takes a path. Two answers about one column become one where the second says it all."""
     if len(path) == 2 and path[0][0].column == path[1][0].column:
         (outer, outer_side), (inner, side) = path
@@ -91,13 +93,13 @@ def path_words(path: Path) -> list[str]:
             first, second = (tuple(label for label in own if label in kept) for own in (inner.first, inner.second))
             inner = replace(inner, first=first, second=second)
         if inner.threshold is None and not inner.is_on_labels and side:
-            return [replace(outer, blank=None).words(outer_side)]
+            return [replace(outer, blank=None).words(outer_side, names)]
         if outer.threshold is not None and inner.threshold is not None and outer_side != side:
             lower, upper = sorted([outer.threshold, inner.threshold])
             blank = " or blank" * (inner.blank == ("first" if side else "second"))
-            return [f"{lower:.15g} < {inner.column} ≤ {upper:.15g}{blank}"]
-        return [inner.words(side)]
-    return [question.words(side) for question, side in path]
+            return [f"{lower:.15g} < {names.column(inner.column)} ≤ {upper:.15g}{blank}"]
+        return [inner.words(side, names)]
+    return [question.words(side, names) for question, side in path]
 
 
 def columns_of(node: Branch | int) -> list[str]:
@@ -121,12 +123,16 @@ def leaf_arms(node: Branch | int, columns: Columns) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Feature:
-    """A column in bins: between `cuts` for a number, or one for each of the `levels`."""
+    """A column in bins: between `cuts` for a number, or one for each of the `levels`.
+
+    A question leaves out the `lone` labels, which one labelled patient has, since a tree is shared.
+    """
 
     column: str
     bins: Bins
     cuts: np.ndarray
     levels: tuple[Label, ...]
+    lone: tuple[Label, ...] = ()
 
     def codes(self, values: Column) -> np.ndarray:
         if self.bins.ordered:
@@ -138,7 +144,8 @@ class Feature:
         blank = ("first" if side[-1] else "second") if self.bins.has_blanks else None
         threshold = float(self.cuts[side[:-1].sum() - 1]) if self.bins.ordered and not side[-2] else None
         levels = self.levels if threshold is not None or not self.bins.ordered else ()
-        first, second = (tuple(v for v, own in zip(levels, side, strict=False) if own == it) for it in (True, False))
+        sides = [tuple(v for v, own in zip(levels, side, strict=False) if own == it) for it in (True, False)]
+        first, second = (tuple(v for v in own if v not in self.lone) or own for own in sides)
         return Question(self.column, threshold, first, second, blank)
 
 
@@ -152,7 +159,8 @@ def learn_features(labeled: Mapping[str, Column], finest: int | None = None) -> 
         if not levels:
             continue
         if isinstance(values, Coded):
-            features.append(Feature(name, Bins(len(levels), False, bool(blank.any())), cuts, levels))
+            lone = tuple(values.levels[at] for at in np.flatnonzero(np.bincount(values.codes[~blank]) == 1))
+            features.append(Feature(name, Bins(len(levels), False, bool(blank.any())), cuts, levels, lone))
             continue
         if levels == (0, 1):
             cuts = np.array([0.5])

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from ssdtr.display.axes import GREY, colour, plain, prepare
+from ssdtr.display.names import names_of
 from ssdtr.display.wording import arm_name, percent, stage_heading
 from ssdtr.rules.tree.nodes import Branch, Path, leaves, path_words
 from ssdtr.rules.tree.storage import StageTree
@@ -45,6 +46,6 @@ def _draw(ax: Axes, stage: StageTree, node: Branch | int, path: Path, rows: dict
         ax.text(right + 0.03, row, text, va="center", fontsize=9, bbox=box)
     ax.plot([left, right], [row, row], color=GREY, linewidth=1.2)
     if path or not isinstance(node, Branch):
-        words = path_words(path)[-1] if path else "everyone"
+        words = path_words(path, names_of(stage.decision))[-1] if path else "everyone"
         ax.text(left + 0.04, row - 0.05, plain(words, int(30 * (right - left))), va="bottom", fontsize=9)
     return row

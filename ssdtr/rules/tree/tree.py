@@ -13,6 +13,7 @@ import pandas as pd
 
 from ssdtr.cohort.blanks import Fills
 from ssdtr.cohort.cohort import Cohort
+from ssdtr.display.names import names_of
 from ssdtr.display.wording import (
     Heading,
     Prose,
@@ -73,8 +74,8 @@ class Tree(Prose):
     def __init__(self, stages: Sequence[StageTree], kinds: dict[str, Kind], origin: _Origin | None = None) -> None:
         self._stages, self._kinds, self._origin, self.n_stages = stages, kinds, origin, len(stages)
         rows = [
-            (stage.number, ", ".join(path_words(path)) or "everyone", stage.decision.arms[arm], share)
-            for stage in stages
+            (stage.number, ", ".join(path_words(path, names)) or "everyone", stage.decision.arms[arm], share)
+            for stage, names in ((stage, names_of(stage.decision)) for stage in stages)
             for (path, arm), share in zip(leaves(stage.root), stage.allocation.groups, strict=True)
         ]
         table = pd.DataFrame(rows, columns=["stage", "patients", "treatment", "share"], dtype=object)
@@ -193,6 +194,18 @@ class Tree(Prose):
         return GivenRegime([*rules], "tree, taken as given", [name for rule in rules for name in rule.extra])
 
 
+def hiding_small_counts(tree: Tree, n_facing: Sequence[int], min_count: int) -> Tree:
+    """Return the tree for a report, without the shares that would show fewer than `min_count` patients."""
+    pairs = zip(tree._stages, n_facing, strict=False)
+    stages = [replace(stage, allocation=stage.allocation.hiding(n, min_count)) for stage, n in pairs]
+    return Tree(stages, tree._kinds, tree._origin)
+
+
+def depth_searched(tree: Tree) -> int | None:
+    """A loaded tree does not know it."""
+    return tree._origin.grower.depth if tree._origin else None
+
+
 _NOT_FOR_REFIT = 'method="refit" is the paper\'s estimator, which has no trees. Use method="augmented".'
 
 
@@ -213,7 +226,9 @@ def grow_tree(
     with one_blas_thread():
         for at, (rule, learned) in enumerate(zip(grower.grow(analysis, sample), cohort.designs.stages, strict=True)):
             # A tree has its own branches for blanks, so none is filled in.
-            decision = replace(learned.decision, fills=Fills())
+            read = {*columns_of(rule.root), *learned.decision.condition_columns, learned.decision.treatment}
+            named = {name: text for name, text in cohort.spec.column_labels.items() if name in read}
+            decision = replace(learned.decision, fills=Fills(), column_labels=named)
             allocation = allocate(sample, at, len(decision.arms), rule, rule.leaf, len(list(leaves(rule.root))))
             stages.append(StageTree(at + 1, decision, rule.root, rule.fallback, allocation))
             for name in (*columns_of(rule.root), *decision.condition_columns):

@@ -97,7 +97,9 @@ class QLearning:
             raise InputError(f"higher_is_better must be True or False, not {higher_is_better!r}.")
         table = Table(as_frame(data, "data"), "the data")
         spelled = partial(spell_out_constants, columns=table.frame.columns)
-        parsed = [_parse(number, replace(stage, **spelled(vars(stage)))) for number, stage in enumerate(self.stages, 1)]
+        parsed = [
+            _parse(number, replace(stage, **spelled(vars(stage))), table) for number, stage in enumerate(self.stages, 1)
+        ]
         spec = build_spec(
             parsed,
             spelled(imputation),
@@ -202,8 +204,8 @@ def _check_stages(stages: Any) -> tuple[Stage, ...]:
     return tuple(stages)
 
 
-def _parse(number: int, stage: Stage) -> StageSpec:
+def _parse(number: int, stage: Stage, table: Table) -> StageSpec:
     try:
-        return parse_stage(stage)
+        return parse_stage(stage, table)
     except InputError as error:
         raise type(error)(f"Stage {number}: {error}") from None

@@ -112,6 +112,8 @@ def with_bandwidths(evaluation: Evaluation, sample: Sample) -> Evaluation:
 
     squares, noise, counts = sample.labeled_total(sums).T
     widths = 0.5 * np.sqrt(np.maximum(squares, noise / counts) / counts) * counts**-0.2
+    # Effects that are 0 by construction give the same rule in every sample.
+    widths[squares == 0] = 0.0
     return replace(evaluation, bandwidths=[0.0 if step.rule else w for w, step in zip(widths, steps, strict=True)])
 
 

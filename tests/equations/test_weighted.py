@@ -181,3 +181,10 @@ def test_negative_weights_that_leave_no_minimum_are_reported():
     reviewed = data.loc[data["Y1"].notna(), "W2"].to_numpy()
     with pytest.raises(ssdtr.EstimationError, match=r"Stage 2.*indefinite"):
         ssdtr.QLearning(cohorts.stages(cohorts.TWO), data, "W1 + W2").fit(imputer=Wild())
+
+
+@pytest.mark.filterwarnings("ignore::ssdtr.SsdtrWarning")
+def test_an_effect_that_is_zero_by_construction_adds_no_noise_to_the_value():
+    setting = ssdtr.datasets.setting("omitted_first_effect")
+    fit = setting.model(setting.simulate(200, 700, seed=1)).fit()
+    assert_allclose(fit.value().se, fit.value([0, None]).se, rtol=1e-8)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ssdtr.checks import measures as checks
+from ssdtr.checks import measures
 from ssdtr.display.inference import critical_value
 from ssdtr.display.printable import Printable
 from ssdtr.errors import listing
@@ -63,17 +63,17 @@ class Diagnostics(Printable):
         cohort, stages = analysis.cohort, pd.RangeIndex(1, len(record.stages) + 1, name="stage")
         unread = cohort.n_unlabeled > cohort.n_settled
         with one_blas_thread():
-            r_squared = checks.held_out_r_squared(analysis)
-            balance = checks.balance(analysis) if unread else checks.Balance([], {}, False)
-            least = [checks.least_probabilities(analysis, at - 1) for at in stages]
-            weights = checks.labeled_weights(analysis)
+            r_squared = measures.held_out_r_squared(analysis)
+            balance = measures.balance(analysis) if unread else measures.Balance([], {}, False)
+            least = [measures.least_probabilities(analysis, at - 1) for at in stages]
+            weights = measures.labeled_weights(analysis)
         outcomes = pd.Index(list(cohort.spec.imputed), name="outcome")
-        self._given_surrogates, self._by_design = outcomes[checks.has_surrogates(cohort)], balance.by_design
+        self._given_surrogates, self._by_design = outcomes[measures.has_surrogates(cohort)], balance.by_design
         self.imputation = pd.DataFrame(r_squared, outcomes, ["with_surrogates", "without_surrogates"])
         self.balance = pd.DataFrame(balance.columns, pd.Index(balance.names, name="column"), _BALANCE_COLUMNS, float)
         overlap = {
-            "least_probability": [own.min() for own in least],
-            "share_near_zero": [np.mean(own < _RARE_ARM) for own in least],
+            "least_probability": [chances.min() for chances in least],
+            "share_near_zero": [np.mean(chances < _RARE_ARM) for chances in least],
             "followers": (weights > 0).sum(axis=1),
             "effective_sample_size": weights.sum(axis=1) ** 2 / np.maximum((weights**2).sum(axis=1), 1e-300),
             "largest_weight": weights.max(axis=1),

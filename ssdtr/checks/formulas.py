@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssdtr.cohort.blanks import plain_category
-from ssdtr.cohort.designs import DesignSpec
+from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stages import LearnedStage
@@ -19,8 +19,8 @@ _ALL_LEVERAGE = 0.999
 _FEW_IN_A_CATEGORY = 5
 
 
-def formula_warnings(designs: DesignSpec, labeled: Patients) -> Iterator[str]:
-    yield from _on_surrogates(designs.spec, labeled)
+def treatment_term_warnings(cohort: Cohort) -> Iterator[str]:
+    designs, labeled = cohort.designs, cohort.as_read
     for position, stage in enumerate(designs.stages):
         place, decision = f"Stage {position + 1}", stage.decision
         factors = [(node, f) for node, f in decision.q.factors.items() if decision.treatment in node.columns]
@@ -36,8 +36,9 @@ def formula_warnings(designs: DesignSpec, labeled: Patients) -> Iterator[str]:
             )
 
 
-def lone_patients(designs: DesignSpec, labeled: Patients) -> Iterator[tuple[str, str]]:
+def lone_patients(cohort: Cohort) -> Iterator[tuple[str, str]]:
     """Find coefficients that rest on one patient. Yield the note, and apart from it the patient, who is not saved."""
+    designs, labeled = cohort.designs, cohort.as_read
     for position, stage in enumerate(designs.stages):
         if stage.q.most_leverage <= _ALL_LEVERAGE:
             continue
@@ -53,10 +54,11 @@ def lone_patients(designs: DesignSpec, labeled: Patients) -> Iterator[tuple[str,
             f"Stage {position + 1}: one labelled patient alone decides the coefficient of {listing(names)}, so its "
             "standard error cannot be trusted. Merge rare levels, or drop their interactions."
         )
-        yield note, labeled.rows(alone)
+        yield note, f"See {labeled.rows(alone)}."
 
 
-def rare_categories(designs: DesignSpec, labeled: Patients) -> Iterator[str]:
+def rare_categories(cohort: Cohort) -> Iterator[str]:
+    designs, labeled = cohort.designs, cohort.as_read
     for position, stage in enumerate(designs.stages):
         for node in stage.q.design.factors:
             if (name := plain_category(node, labeled.columns)) is not None:
@@ -79,9 +81,9 @@ def _without_main_effect(stage: LearnedStage, labeled: Patients, position: int) 
     return [decision.q.names[at] for at, lacking in zip(decision.effects, outside, strict=True) if lacking]
 
 
-def formula_notes(designs: DesignSpec, labeled: Patients) -> Iterator[str]:
+def adjustment_notes(cohort: Cohort) -> Iterator[str]:
     """Say where Q-learning leaves out something that the treatment depended on."""
-    spec = designs.spec
+    spec, designs, labeled = cohort.spec, cohort.designs, cohort.as_read
     for position, stage in enumerate(spec.stages if not spec.balanced else ()):
         modelled = stage.propensity.columns if stage.propensity else ()
         if omitted := [name for name in modelled if name not in (*stage.q.columns, *spec.indicators)]:
@@ -99,7 +101,8 @@ def formula_notes(designs: DesignSpec, labeled: Patients) -> Iterator[str]:
             )
 
 
-def _on_surrogates(spec: Spec, labeled: Patients) -> Iterator[str]:
+def surrogate_warnings(cohort: Cohort) -> Iterator[str]:
+    spec, labeled = cohort.spec, cohort.as_read
     treatments = {stage.treatment for stage in spec.stages}
     for name in spec.surrogates:
         users = [at for at, stage in enumerate(spec.stages) if any(name in f.columns for f in stage.formulas)]

@@ -33,7 +33,7 @@ def held_out_r_squared(analysis: Analysis) -> np.ndarray:
         without = np.where(np.array(has_surrogates(cohort))[:, None], refitted.fitted.held_out, with_them)
     r_squared = np.full((len(targets), 2), np.nan)
     for at, target in enumerate(targets):
-        chance = np.concatenate([cohort.review.of_column(own, target.name) for own in analysis.training_set])
+        chance = np.concatenate([cohort.review.of_column(group, target.name) for group in analysis.training_set])
         y, weight = target.values[target.train], 1 / chance[target.train]
         if np.ptp(y) > 0:
             errors = y - np.stack([with_them[at], without[at]])[:, target.train]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.errors import listing
 from ssdtr.formula.terms import Term
@@ -18,18 +20,24 @@ def untestable_effects(cohort: Cohort, position: int) -> list[int]:
     if spec.balanced or stage.outcome is not None:
         return []
     later = spec.stages[position + 1]
-    earlier = {name for own in spec.stages[: position + 1] for name in (*own.q.columns, *own.history)}
+    earlier = {name for past in spec.stages[: position + 1] for name in (*past.q.columns, *past.history)}
     if later.conditions or later.losses or not earlier.issuperset(set(later.q.columns) - {later.treatment}):
         return []
     ways = [_reads(term) for term in later.q.terms if stage.treatment in _reads(term)]
-    own_terms = [_reads(term) for term in stage.q.terms]
-    if any(way not in own_terms for way in ways):
+    stage_terms = [_reads(term) for term in stage.q.terms]
+    if any(way not in stage_terms for way in ways):
         return []
     return [at for at in decision.effects if not any(decision.q.columns[at].reads <= way for way in ways)]
 
 
 def _reads(term: Term) -> frozenset[str]:
     return frozenset(name for node in term for name in node.columns)
+
+
+def untestable_warnings(cohort: Cohort) -> Iterator[str]:
+    for position in range(len(cohort.spec.stages)):
+        if columns := untestable_effects(cohort, position):
+            yield untestable_warning(cohort, position, columns)
 
 
 def untestable_warning(cohort: Cohort, position: int, columns: list[int]) -> str:

@@ -32,9 +32,9 @@ def overlap_by_arm(analysis: Analysis, rule: StageRule) -> tuple[str, list[np.nd
 def plot_overlap(analysis: Analysis, rule: StageRule, ax: Axes | None, min_count: int = 1) -> Axes:
     subject, groups = overlap_by_arm(analysis, rule)
     arms, ax, bins = rule.decision.arms, prepare(ax), np.linspace(0, 1, 21).tolist()
-    labels = [plain(f"Given {arm_name(rule.decision, at)} (n = {len(own):,})") for at, own in enumerate(groups)]
-    counts = [np.histogram(own, bins)[0] for own in groups]
-    shown = [np.where(own < min_count, 0, own) for own in counts]
+    labels = [plain(f"Given {arm_name(rule.decision, at)} (n = {len(group):,})") for at, group in enumerate(groups)]
+    counts = [np.histogram(group, bins)[0] for group in groups]
+    shown = [np.where(bars < min_count, 0, bars) for bars in counts]
     ax.hist([bins[:-1]] * len(arms), bins, weights=shown, color=[colour(arm) for arm in range(len(arms))], label=labels)
     ax.locator_params(axis="y", integer=True)
     ax.set(
@@ -62,7 +62,7 @@ def calibrations(analysis: Analysis, outcome: str | None) -> dict[int, Calibrati
     """Return the calibration of one outcome, or of all, by its position among them."""
     if outcome is not None:
         check_choice("outcome", outcome, analysis.cohort.spec.outcomes)
-    found = {}
+    curves = {}
     for at, (target, held_out) in enumerate(zip(analysis.outcome_targets(), analysis.held_out(), strict=True)):
         if outcome not in (None, target.name):
             continue
@@ -70,20 +70,20 @@ def calibrations(analysis: Analysis, outcome: str | None) -> dict[int, Calibrati
         groups = np.array_split(np.argsort(predicted), int(np.clip(len(y) // 20, 2, 10)))
         centres, means = (np.array([values[group].mean() for group in groups]) for values in (predicted, y))
         errors = [1.96 * y[group].std() / np.sqrt(len(group)) for group in groups]
-        found[at] = Calibration(target.name, predicted, y, centres, means, np.array(errors))
-    return found
+        curves[at] = Calibration(target.name, predicted, y, centres, means, np.array(errors))
+    return curves
 
 
 def plot_calibration(analysis: Analysis, outcome: str | None, ax: Axes | None, with_patients: bool = True) -> Axes:
-    found, ax = calibrations(analysis, outcome), prepare(ax, 4.2)
+    curves, ax = calibrations(analysis, outcome), prepare(ax, 4.2)
     say = Names(analysis.cohort.spec.column_labels).column
-    for at, (name, predicted, y, centres, means, errors) in found.items():
+    for at, (name, predicted, y, centres, means, errors) in curves.items():
         if with_patients:
             ax.plot(predicted, y, ".", color=colour(at), alpha=0.2)
         ax.errorbar(centres, means, errors, fmt="o-", color=colour(at), capsize=3, label=plain(say(name)))
     centre = float(np.mean(ax.get_xlim()))
     ax.axline((centre, centre), slope=1, color="black", linewidth=0.8, linestyle="--")
-    name = " and ".join(say(own.name) for own in found.values())
+    name = " and ".join(say(curve.name) for curve in curves.values())
     ax.set(xlabel=plain(f"Held-out prediction of {name}", 70), title="Calibration of the imputer")
     ax.set_ylabel(plain(f"Reviewed {name}, and its mean by group (95% interval)", 40))
     legend_below(ax)

@@ -1,0 +1,82 @@
+"""All that a model and a fit check. A check is a function that yields messages, and has one line here.
+
+The messages are saved with the fit, so they count patients and never name one. A check that has more to say yields
+a pair, whose second part is shown in the warning and never saved.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TypeVar
+
+from ssdtr.checks import agreement, confounding, data, follow_up, formulas, pathways, weights
+from ssdtr.checks.fits import NO_SOLUTION, Fits
+from ssdtr.cohort.cohort import Cohort
+from ssdtr.errors import DataWarning, EstimationWarning, SsdtrWarning, warn
+
+Subject = TypeVar("Subject", Cohort, Fits)
+Checks = Mapping[str, Callable[[Subject], Iterable[str | tuple[str, str]]]]
+
+# When the model is made: what the summary must say of how the data were read.
+NOTES: Checks[Cohort] = {
+    "the rows and blanks": data.reading_notes,
+    "follow-up": lambda cohort: follow_up.follow_up_notes(cohort, cohort.reading.labeled_counts, cohort.counts),
+    "censoring": data.censoring_notes,
+    "what the Q formulas adjust for": formulas.adjustment_notes,
+    "rare categories": formulas.rare_categories,
+}
+
+# When the model is made: each message is a DataWarning, and a note too.
+DATA_CHECKS: Checks[Cohort] = {
+    "the blanks": data.blank_warnings,
+    "the outcomes": data.outcome_warnings,
+    "surrogates in the formulas": formulas.surrogate_warnings,
+    "the treatment's terms": formulas.treatment_term_warnings,
+    "the arms": data.arm_warnings,
+    "the review": data.review_warnings,
+    "follow-up": lambda cohort: follow_up.follow_up_warnings(cohort, cohort.reading.labeled_counts, cohort.counts),
+    "censoring": data.censored_time_warnings,
+    "labels in conditions": data.strange_labels,
+    "lone patients": formulas.lone_patients,
+}
+
+# After a fit: each message is an EstimationWarning.
+FIT_CHECKS: Checks[Fits] = {
+    "agreement with the supervised fit": lambda fits: agreement.agreement_warnings(fits.agreement_pvalue),
+    "the weights": lambda fits: weights.weight_warnings(fits.analysis),
+    "confounding": lambda fits: confounding.confounding_warnings(fits.supervised),
+    "untestable effects": lambda fits: pathways.untestable_warnings(fits.cohort),
+}
+
+
+def check_model(cohort: Cohort) -> list[str]:
+    """Give the warnings about the data, and return all the notes."""
+    follow_up.check_every_kind_is_reviewed(cohort.spec, cohort.reading.labeled_counts, cohort.counts)
+    notes: list[str] = []
+    said = [*_run(NOTES, cohort, None, notes), *_run(DATA_CHECKS, cohort, DataWarning, notes)]
+    return [*said, *notes, *cohort.reading.notes]
+
+
+def check_fit(fits: Fits) -> tuple[list[str], list[str]]:
+    """Give the warnings about a fit. Return them, and notes on what could not be checked."""
+    notes = list(fits.notes())
+    return list(_run(FIT_CHECKS, fits, EstimationWarning, notes)), notes
+
+
+def _run(
+    checks: Checks[Subject], subject: Subject, category: type[SsdtrWarning] | None, notes: list[str]
+) -> Iterator[str]:
+    """Yield the messages. A check that fails adds to the `notes`, and stops nothing."""
+    for name, check in checks.items():
+        try:
+            messages = list(check(subject))
+        except Exception as error:
+            notes.append(f"The check of {name} could not be made on these data.")
+            if not isinstance(error, NO_SOLUTION):
+                warn(notes[-1], SsdtrWarning, detail=f"It met {error!r}, which is a fault of ssdtr.")
+            continue
+        for message in messages:
+            text, detail = (message, "") if isinstance(message, str) else message
+            if category is not None:
+                warn(text, category, detail)
+            yield text

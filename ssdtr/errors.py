@@ -70,7 +70,10 @@ class EstimationWarning(SsdtrWarning):
 
 
 def warn(message: str, category: type[SsdtrWarning], detail: str = "") -> None:
-    """Give a warning that points at the user's line, however deep the call is. The `detail` is never shared."""
+    """Give a warning that points at the user's line, however deep the call is.
+
+    The `detail` is never shared. It follows the message, unless it is a part of it.
+    """
     import inspect
 
     package = os.path.dirname(__file__) + os.sep
@@ -78,8 +81,8 @@ def warn(message: str, category: type[SsdtrWarning], detail: str = "") -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warning = category(f"{message} {detail}".strip())
-    warning.shareable = message
+    warning = category(message if detail in message else f"{message} {detail}")
+    warning.shareable = message.replace(detail, "") if detail else message
     warnings.warn(warning, stacklevel=level)
 
 

@@ -33,8 +33,10 @@ _LATEX = str.maketrans(
 
 def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Write to a neighbouring file and then rename it, so that a failure leaves what was there."""
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
+        raise FileError(f"Give the path of the file to write, not {path!r}.")
     target = Path(path).expanduser().resolve()
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    partial = target.parent / f".{target.name[:100]}.{secrets.token_hex(4)}.part"
     try:
         with open(partial, "xb") as file:
             file.write(content.encode() if isinstance(content, str) else content)

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
+from functools import partial
 from typing import Any, TypeVar
 
 from ssdtr.errors import InputError
@@ -46,6 +47,7 @@ def run_tasks(
     import joblib
 
     check_jobs(n_jobs)
+    function = with_sklearn_config(function)
     if joblib.effective_n_jobs(n_jobs) == 1:
         results: Iterable[R] = (_on_one_thread(function, task) for task in tasks)
     else:
@@ -69,6 +71,7 @@ def run_in_threads(function: Callable[[T], R], tasks: Iterable[T], n_jobs: int |
     if n_threads <= 1:
         yield from map(function, tasks)
         return
+    function = with_sklearn_config(function)
     pending: deque[Future[R]] = deque()
     with ThreadPoolExecutor(n_threads) as threads:
         for task in tasks:
@@ -78,6 +81,19 @@ def run_in_threads(function: Callable[[T], R], tasks: Iterable[T], n_jobs: int |
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def with_sklearn_config(function: Callable[[T], R]) -> Callable[[T], R]:
+    """Bind a function to scikit-learn's settings, which otherwise hold only in the thread that made them."""
+    sklearn = sys.modules.get("sklearn")
+    return function if sklearn is None else partial(_configured, sklearn.get_config(), function)
+
+
+def _configured(config: dict[str, Any], function: Callable[[T], R], task: T) -> R:
+    import sklearn
+
+    with sklearn.config_context(**config):
+        return function(task)
 
 
 _thread_pools: Any = None

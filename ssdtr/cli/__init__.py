@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ssdtr.cli.parser import make_parser
-from ssdtr.cli.wording import reword
-from ssdtr.errors import SsdtrError
+from ssdtr.cli.wording import reword, without_folders
+from ssdtr.errors import SsdtrError, SsdtrWarning
 
 __all__ = ["main"]
 
@@ -68,12 +68,16 @@ def _run(argv: Sequence[str] | None) -> int:
         parser.print_help(sys.stderr)
         return _FAILED
     command = importlib.import_module(f"ssdtr.cli.{arguments.command}")
-    arguments.warnings = []
+    # The warnings as the report and the JSON may repeat them, and the files that the command reads.
+    arguments.warnings, arguments.inputs = [], []
+    shown: set[str] = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if (text := reword(str(message), arguments)) not in arguments.warnings:
-            arguments.warnings.append(text)
+        if (text := reword(str(message), arguments)) not in shown:
+            shown.add(text)
             print(f"ssdtr: warning: {text}", file=sys.stderr)
+            if isinstance(message, SsdtrWarning):
+                arguments.warnings.append(without_folders(reword(message.shareable, arguments), arguments.inputs))
 
     with warnings.catch_warnings():
         warnings.showwarning = show

@@ -5,14 +5,26 @@ from __future__ import annotations
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import ssdtr
-from ssdtr.cli.keys import ESTIMATORS, MODEL, SECTIONS, STAGE, TOP, VERSION, check_keys
+from ssdtr.cli.keys import (
+    ESTIMATORS,
+    MODEL,
+    NAMING_COLUMNS,
+    SECTIONS,
+    STAGE,
+    TOP,
+    VERSION,
+    WAVE,
+    WAVE_FILES,
+    check_keys,
+)
+from ssdtr.cli.waves import SHEET_COLUMNS, Wave, join_waves
 from ssdtr.cohort.sources import ParquetPieces
 from ssdtr.errors import DataError, FileError, InputError, listing
 from ssdtr.formula.syntax import Node, parse_sides
@@ -37,55 +49,83 @@ class AnalysisFile:
     @property
     def inputs(self) -> list[Path]:
         """Every file that the analysis names, also one that --data stands in for."""
-        named = [_beside(self.path, self.keys[key]) for key in ("data", "unlabeled") if key in self.keys]
-        return [self.path, self.data, *named]
+        names = [self.keys[key] for key in ("data", "unlabeled") if key in self.keys]
+        names += [wave[key] for wave in self.keys.get("waves", ()) for key in WAVE_FILES if key in wave]
+        return [self.path, self.data, *(_beside(self.path, name) for name in names)]
 
     def section(self, name: str) -> dict[str, Any]:
         """Return a section as keyword arguments of the call that it is named after."""
-        found = dict(self.keys.get(name, {}))
-        if found.get("cv") is False:
-            found["cv"] = None
-        if isinstance(features := found.get("features"), dict):
-            found["features"] = {int(key) if key.isdecimal() else key: own for key, own in features.items()}
-        if "regime" in found:
-            found["regime"] = _regime(found["regime"])
-        if isinstance(regimes := found.get("regimes"), dict):
-            found["regimes"] = {label: _regime(regime) for label, regime in regimes.items()}
+        options = dict(self.keys.get(name, {}))
+        if options.get("cv") is False:
+            options["cv"] = None
+        if isinstance(features := options.get("features"), dict):
+            options["features"] = {int(key) if key.isdecimal() else key: columns for key, columns in features.items()}
+        if "regime" in options:
+            options["regime"] = _regime(options["regime"])
+        if isinstance(regimes := options.get("regimes"), dict):
+            options["regimes"] = {label: _regime(regime) for label, regime in regimes.items()}
         elif regimes is not None:
-            found["regimes"] = list(map(_regime, regimes))
-        return found
+            options["regimes"] = list(map(_regime, regimes))
+        return options
 
-    def model(self, file_options: Mapping[str, Any]) -> QLearning:
-        """Read the data and check the model. `file_options` go before those of the analysis file."""
+    def read_data(self, file_options: Mapping[str, Any]) -> TableFile:
+        """Read the main table. `file_options` go before those of the analysis file."""
+        return read_table(self.data, FileOptions(**{**self.section("file"), **file_options}), self._in_header)
+
+    def model(self, main: TableFile) -> QLearning:
+        """Add the other tables to the main one, and check the model."""
         arguments = {key: self.keys[key] for key in MODEL if key in self.keys}
-        wanted = self._wanted()
-        in_header = {*wanted.columns, *([self.keys["id"]] if "id" in self.keys else [])}
-        files = [read_table(self.data, FileOptions(**{**self.section("file"), **file_options}), in_header)]
-        data = files[0].frame(wanted)
+        files, data = [main], main.frame(self._wanted)
+        # Where the main table has the codes 01 and 1.10, a second one with only 1.10 has no numbers either.
+        text = {str(name).casefold() for name, dtype in data.dtypes.items() if dtype == "object"}
+        wanted = replace(self._wanted, labels={name for name in self._wanted.columns if name.casefold() in text})
         if self.unlabeled is not None:
-            options = FileOptions(**self.section("unlabeled_file" if "unlabeled_file" in self.keys else "file"))
-            # Where the main table has the codes 01 and 1.10, a second one with only 1.10 has no numbers either.
-            text = {str(name).casefold() for name, dtype in data.dtypes.items() if dtype == "object"}
-            wanted = replace(wanted, labels={name for name in wanted.columns if name.casefold() in text})
+            section = self.section("unlabeled_file" if "unlabeled_file" in self.keys else "file")
+            options = FileOptions(**section, heading="[unlabeled_file]")
             if form_of(self.unlabeled) == "Parquet":
                 interpret = partial(Notation(str(self.unlabeled), options).interpret, wanted=wanted)
                 arguments["unlabeled"] = ParquetPieces(self.unlabeled, interpret)
             else:
-                files.append(read_table(self.unlabeled, options, in_header))
+                files.append(read_table(self.unlabeled, options, self._in_header))
                 arguments["unlabeled"] = files[1].frame(wanted)
         if "id" in self.keys:
             _check_identifiers(files, self.keys["id"])
+        if waves := [self._wave(keys, main.notation.options) for keys in self.keys.get("waves", ())]:
+            data, probability = join_waves(data, main.identifiers(self.keys["id"]), waves, self._reviewed, wanted)
+            name = "probability of review" if "probability" in wanted.columns else "probability"
+            data[name], arguments["label_probability"] = probability, name
         estimator = getattr(ssdtr, ESTIMATORS[self.keys.get("estimator", "qlearning")])
         return estimator([Stage(**stage) for stage in self.keys["stages"]], data, **arguments)
 
+    def _wave(self, keys: Mapping[str, Any], main: FileOptions) -> Wave:
+        """A wave's options are those of its outcomes. It shares the main table's codes for a blank."""
+        given = {key: value for key, value in keys.items() if key not in WAVE_FILES}
+        options = FileOptions(
+            **{"blanks": main.blanks, "value_labels": main.value_labels, **given}, heading="[[waves]]"
+        )
+        selection = _beside(self.path, keys["selection"])
+        header = {self.keys["id"], *SHEET_COLUMNS}
+        if "outcomes" not in keys:
+            return Wave(*[read_table(selection, options, header)] * 2)
+        outcomes = read_table(_beside(self.path, keys["outcomes"]), options, self._in_header)
+        return Wave(read_table(selection, FileOptions(heading="[[waves]]"), header), outcomes)
+
+    @property
+    def _reviewed(self) -> list[str]:
+        """The columns that a review fills in."""
+        lefts = (parse_sides(stage["q"])[0] for stage in self.keys["stages"])
+        outcomes = [name for left in lefts if left for name in left.columns]
+        return list(dict.fromkeys([*outcomes, *_texts(self.keys.get("reviewed"))]))
+
+    @property
+    def _in_header(self) -> set[str]:
+        return {*self._wanted.columns, *_texts(self.keys.get("id"))}
+
+    @cached_property
     def _wanted(self) -> Wanted:
         """Find the columns that any formula, condition or regime names, and the text that they quote."""
-        given: list[Any] = [
-            {key: value for key, value in stage.items() if key != "measure"} for stage in self.keys["stages"]
-        ]
-        given += [self.keys.get(key) for key in MODEL if key != "missing"]
-        given += [self.keys.get("value", {}).get("regime"), self.keys.get("compare", {}).get("regimes")]
-        texts = list(_texts([*given, self.keys.get("tree", {}).get("features")]))
+        tables = [*self.keys["stages"], self.keys, *(self.keys.get(name, {}) for name in SECTIONS)]
+        texts = list(_texts([table[key] for table in tables for key in table.keys() & NAMING_COLUMNS]))
         nodes = [part for text in texts for side in _sides(text) for part in side.walk()]
         quoted = {node.value for node in nodes if node.kind == "literal" and isinstance(node.value, str)}
         # A key such as cluster holds a name as it is, whatever signs are in it.
@@ -95,7 +135,7 @@ class AnalysisFile:
 def read_analysis(path: Path, data: Path | None = None) -> AnalysisFile:
     """Read and check an analysis file. `data` stands in for its key of that name."""
     try:
-        text = decode(path.read_bytes(), str(path), None)
+        text = decode(path.read_bytes(), str(path))
         keys = tomllib.loads(text)
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror}.") from None
@@ -120,6 +160,13 @@ def read_analysis(path: Path, data: Path | None = None) -> AnalysisFile:
         check_keys(stage, STAGE, f"{path}, stage {number}")
         if "q" not in stage:
             raise InputError(f"{path}, stage {number}: the key 'q' is missing, as in q = \"outcome ~ age * drug\".")
+    for number, wave in enumerate(keys.get("waves", ()), 1):
+        check_keys(wave, WAVE, f"{path}, wave {number}")
+        if "selection" not in wave or "id" not in keys:
+            raise InputError(
+                f'{path}: a wave needs selection = "next.csv", the sheet of ssdtr select. It is joined to the data by '
+                'the column that id = "..." names at the top.'
+            )
     if not 0 < keys.get("alpha", 0.05) < 1:
         raise InputError(f"{path}: 'alpha' must be between 0 and 1, not {keys['alpha']!r}.")
     if data is None and "data" not in keys:
@@ -163,9 +210,8 @@ def _sides(text: str) -> list[Node]:
 
 
 def _check_identifiers(files: list[TableFile], column: str) -> None:
-    found = pd.concat({at: file.as_typed([column]).iloc[:, 0] for at, file in enumerate(files)})
-    found = found[found.notna() & ~found.isin(["", *files[0].notation.options.blanks])].astype(str)
-    repeated = found[found.duplicated(keep=False)]
+    identifiers = pd.concat({at: file.identifiers(column) for at, file in enumerate(files)}).dropna()
+    repeated = identifiers[identifiers.duplicated(keep=False)]
     if len(repeated):
         places = [f"{files[at].name}, {row}" for at, row in repeated.index[repeated == repeated.iloc[0]][:2]]
         raise DataError(

@@ -16,7 +16,7 @@ def run(arguments: Namespace) -> int:
     analysis = read_analysis(arguments.analysis, arguments.data)
     reference = arguments.reference or os.environ.get("SSOPRL_DIR")
     check_outputs([("--csv", arguments.csv)], [*analysis.inputs, *([Path(reference)] if reference else [])])
-    model = analysis.model(file_options(arguments))
+    model = analysis.model(analysis.read_data(file_options(arguments)))
     report = ssdtr.r.crosscheck(model, arguments.reference, imputer=arguments.imputer, seeds=arguments.seeds)
     if arguments.csv:
         report.to_csv(arguments.csv)

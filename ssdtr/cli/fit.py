@@ -7,7 +7,7 @@ from argparse import Namespace
 from html import escape
 
 from ssdtr.cli.analysis_file import read_analysis
-from ssdtr.cli.outputs import check_outputs
+from ssdtr.cli.outputs import check_outputs, remove_earlier_tables
 from ssdtr.cli.parser import file_options
 from ssdtr.cli.wording import reword, reword_page
 from ssdtr.output import csv_text, write_whole
@@ -17,6 +17,7 @@ from ssdtr.report.page import assemble, evidence
 
 def run(arguments: Namespace) -> int:
     analysis, folder = read_analysis(arguments.analysis, arguments.data), arguments.tables
+    arguments.inputs = analysis.inputs
     tables = {name: folder / f"{name}.csv" for name in TABLE_NAMES} if folder else {}
     outputs = [(f"--{name}", getattr(arguments, name)) for name in ("report", "json", "save")]
     outputs.append(("--save-tree", arguments.save_tree))
@@ -24,7 +25,7 @@ def run(arguments: Namespace) -> int:
 
     asked = {*analysis.keys, *(["tree"] if arguments.save_tree else [])}
     findings = AnalysisResults(
-        analysis.model(file_options(arguments)).fit(**analysis.section("fit")),
+        analysis.model(analysis.read_data(file_options(arguments))).fit(**analysis.section("fit")),
         float(analysis.keys.get("alpha", 0.05)),
         {name: analysis.section(name) for name in SECTIONS if name in asked},
     )
@@ -38,9 +39,10 @@ def run(arguments: Namespace) -> int:
             assemble(findings, sections, title, source, arguments.warnings), arguments
         )
     if arguments.json:
-        files[arguments.json] = findings.json(str(analysis.data), analysis.keys, arguments.warnings)
+        files[arguments.json] = findings.json(analysis.data.name, analysis.keys, arguments.warnings)
     if folder:
         folder.resolve().mkdir(exist_ok=True)
+        remove_earlier_tables([path for path in tables.values() if path not in files])
     for path, content in files.items():
         write_whole(path, content)
     if arguments.save:

@@ -7,8 +7,8 @@ from typing import Any
 
 from ssdtr.errors import InputError, listing, suggest
 
-# Version 2 only added keys, so a file of version 1, or with no version, means what it always did.
-VERSION = 2
+# Versions 2 and 3 only added keys, so an earlier file, or one with no version, means what it always did.
+VERSION = 3
 ESTIMATORS = {"qlearning": "QLearning", "dwols": "DWOLS"}
 
 # A key's types, the words for them, and the types of its entries if it is a list or a table.
@@ -55,10 +55,13 @@ SECTIONS: dict[str, dict[str, _Type]] = {
 }
 STAGE: dict[str, _Type] = {
     **dict.fromkeys(("q", "propensity", "eligible", "reached", "completed", "measure", "censoring"), _TEXT),
-    **dict.fromkeys(("otherwise", "horizon"), _NUMBER),
+    "otherwise": _NUMBER,
+    "horizon": ((int, float, str), 'a number, or a duration such as "52 weeks"', ()),
     "available": ((dict,), "a table of conditions by arm", (str,)),
     "probability": ((int, float, str, dict), "a number, a column's name, or a table of them by arm", (int, float, str)),
 }
+WAVE_FILES = ("selection", "outcomes")
+WAVE = {**dict.fromkeys(WAVE_FILES, _TEXT), **_FILE}
 MODEL: dict[str, _Type] = {
     "imputation": ((str, dict), "a formula in quotes, or a table of formulas by outcome", (str,)),
     **dict.fromkeys(("label_probability", "cluster", "missing"), _TEXT),
@@ -69,6 +72,7 @@ TOP: dict[str, _Type] = {
     "version": _WHOLE,
     "alpha": _NUMBER,
     "stages": ((list,), "tables, each under the heading [[stages]]", (dict,)),
+    "waves": ((list,), "tables, each under the heading [[waves]]", (dict,)),
     **MODEL,
     **dict.fromkeys(SECTIONS, _TABLE),
 }
@@ -76,7 +80,10 @@ HOMES = {
     "at the top, before any heading": TOP,
     "under [[stages]]": STAGE,
     **{f"under [{name}]": keys for name, keys in SECTIONS.items()},
+    "under [[waves]]": WAVE,
 }
+# The keys whose text may name columns.
+NAMING_COLUMNS = {*STAGE, *MODEL, "regime", "regimes", "features"} - {"measure", "horizon", "missing"}
 
 
 def check_keys(given: Mapping[str, Any], known: Mapping[str, _Type], place: str) -> None:

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from ssdtr.errors import FileError
+from ssdtr.errors import DataWarning, FileError, warn
+
+# How the tables begin that only some analyses have.
+_HEADERS = {
+    "tree": "stage,patients,treatment,share",
+    "bootstrap": "stage,term,lower,upper",
+    "gains": "regime,name,estimate,se,lower,upper",
+    **dict.fromkeys(("comparison", "tree_comparison"), "regime,estimate,se,lower,upper"),
+}
+_SECONDS_OF_ONE_RUN = 10
 
 
 def check_outputs(
@@ -35,6 +45,19 @@ def check_outputs(
         if not os.access(home, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise FileError(f"{option} {given} cannot be written: permission denied.")
         taken.append((f"the output of {option}", path))
+
+
+def remove_earlier_tables(paths: Iterable[Path]) -> None:
+    """Remove the tables that an earlier run wrote and this one lacks. Keep any that someone else wrote or changed."""
+    for path in filter(Path.is_file, paths):
+        with path.open("rb") as file:
+            has_header = path.stem in _HEADERS and file.readline().startswith(_HEADERS[path.stem].encode())
+        always_written = path.with_name("coefficients.csv")
+        age = always_written.stat().st_mtime - path.stat().st_mtime if always_written.is_file() else -math.inf
+        if has_header and age > -_SECONDS_OF_ONE_RUN and not path.is_symlink():
+            path.unlink()
+        else:
+            warn(f"{path} is no table of this analysis. It is not as ssdtr wrote it, so it was kept.", DataWarning)
 
 
 def _real(path: Path) -> Path:

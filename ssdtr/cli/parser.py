@@ -46,8 +46,11 @@ examples:
   ssdtr select analysis.toml -n 200 --target 1:age:drug1 -o next.csv
 
 The file has a row for each row of the data, in the same order. Read the charts with
-review = 1, add their outcomes and the column probability to the data, and write
-label_probability = "probability" in the analysis file.
+review = 1, and add the sheet and their outcomes to the analysis file:
+
+  [[waves]]
+  selection = "next.csv"
+  outcomes = "reviewed.csv"
 """
 _SIMULATE = """\
 examples:

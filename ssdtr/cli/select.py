@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import sys
+import os
 from argparse import Namespace
 from typing import Any
 
@@ -14,6 +14,13 @@ from ssdtr.cli.parser import file_options
 from ssdtr.errors import InputError
 from ssdtr.output import csv_text, write_whole
 
+_NEXT = """
+When the charts are read, add this to the analysis file. ssdtr fit then joins their outcomes and probabilities by id.
+
+[[waves]]
+selection = "{}"
+outcomes = "reviewed.csv"  # The id and the outcomes. Leave this line out if they are typed into the selection."""
+
 
 def run(arguments: Namespace) -> int:
     analysis = read_analysis(arguments.analysis, arguments.data)
@@ -23,17 +30,18 @@ def run(arguments: Namespace) -> int:
             f"{analysis.path}: ssdtr select writes a row for each row of one table, so it does not take the key "
             "'unlabeled'. Put those patients, or a random sample of them, in the data."
         )
-    model = analysis.model(file_options(arguments))
+    data = analysis.read_data(file_options(arguments))
+    model = analysis.model(data)
     selection = model.fit(**analysis.section("fit")).select_charts(
         arguments.n, _target(arguments.target), arguments.seed
     )
     table = pd.DataFrame({"review": selection["review"].astype(int), "probability": selection["probability"]})
     if "id" in analysis.keys:
-        # Statistical packages keep whole identifiers as floats.
-        identifiers = model._cohort.labeled.table.frame[analysis.keys["id"]].convert_dtypes()
-        table = pd.concat([identifiers, table], axis=1)
+        table = pd.concat([data.as_typed([analysis.keys["id"]]), table], axis=1)
     write_whole(arguments.output, csv_text(table, index="id" not in analysis.keys))
-    sys.stdout.write(selection.summary().as_text() + "\n")
+    print(selection.summary().as_text())
+    if "id" in analysis.keys:
+        print(_NEXT.format(os.path.relpath(arguments.output, analysis.path.parent).replace(os.sep, "/")))
     return 0
 
 

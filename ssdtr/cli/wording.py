@@ -5,6 +5,8 @@ from __future__ import annotations
 import html
 import re
 from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
 
 from ssdtr.cli.keys import SECTIONS, STAGE, TOP
 
@@ -30,6 +32,9 @@ _PLACES = {
     **dict.fromkeys(STAGE, "under [[stages]]"),
     **{key: f"under [{name}]" for name in ("file", "bootstrap", "compare", "value", "fit") for key in SECTIONS[name]},
 }
+_ARTICLE = re.compile(
+    r"\b(an?|the|its|each|no)\s+((shorter|longer|same|own|smaller|larger|higher|lower)\s+)?$", re.IGNORECASE
+)
 _ARGUMENT = re.compile(
     r"""(?<!\S)(?P<verb>[Pp]ass\ )?(?P<key>[a-z_]+)=(?!=)
     (?P<value>"[^"]*"|'[^']*'|\{[^{}]*\}|[-+]?\w+(?:\.\d+)?)?(?=$|[\s.,:;)])""",
@@ -50,7 +55,10 @@ def reword(text: str, arguments: Namespace) -> str:
         if key not in _PLACES or not hasattr(arguments, "analysis"):
             return match[0]
         verb = {"Pass ": "Set ", "pass ": "set "}.get(verb, "")
-        return f"{verb}{key} = {_as_toml(value)} {_PLACES[key]}" if value else f"{verb}the key {key} {_PLACES[key]}"
+        if value:
+            return f"{verb}{key} = {_as_toml(value)} {_PLACES[key]}"
+        has_article = _ARTICLE.search(match.string[max(match.start() - 20, 0) : match.start()])
+        return f"{verb}{'' if has_article else 'the key '}{key} {_PLACES[key]}"
 
     for python, plain in _PHRASES.items():
         # A summary may have broken the line at any of the spaces.
@@ -67,6 +75,13 @@ def reword_page(page: str, arguments: Namespace) -> str:
         return match[0] if after == before else match[1] + html.escape(after)
 
     return re.sub(r"(<(?:p|li|td|th|span)\b[^>]*>)([^<]+)", part, page)
+
+
+def without_folders(text: str, files: Iterable[Path]) -> str:
+    """Call files by their names alone, since a folder's may say who keeps it."""
+    for file in files:
+        text = text.replace(str(file), file.name)
+    return text
 
 
 def _as_toml(value: str) -> str:

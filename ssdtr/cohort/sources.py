@@ -83,9 +83,9 @@ def _is_among(columns: Sequence[str] | None) -> Callable[[object], bool]:
     return lambda name: columns is None or str(name).casefold() in wanted
 
 
-def _add_found(*parts: Any) -> Any:
-    found = [part for part in parts if part is not None]
-    return reduce(add, found) if found else None
+def _add_sums(*parts: Any) -> Any:
+    sums = [part for part in parts if part is not None]
+    return reduce(add, sums) if sums else None
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def _check_piece(
 
 
 def _sum_piece(function: Callable[[Patients], T], chunk: int, patients: Patients) -> T | None:
-    return reduce(_add_found, map(function, patients.chunks(chunk)), None)
+    return reduce(_add_sums, map(function, patients.chunks(chunk)), None)
 
 
 class ParquetPieces:
@@ -158,7 +158,7 @@ class ParquetPieces:
         self, check: Check, function: Callable[[Patients], T | None], columns: Sequence[str] | None, n_jobs: int | None
     ) -> T:
         checked = _read_ahead(starmap(check, enumerate(self._tables(columns))))
-        return cast(T, reduce(_add_found, progress(run_in_threads(function, checked, n_jobs), _LABEL)))
+        return cast(T, reduce(_add_sums, progress(run_in_threads(function, checked, n_jobs), _LABEL)))
 
 
 def _read_ahead(pieces: Iterator[T]) -> Iterator[T]:
@@ -183,7 +183,10 @@ class DaskPieces:
         wanted = list(filter(_is_among(columns), self.frame.columns))
         # One opaque task, so that Dask neither walks the model nor ships a copy for each partition.
         shared = dask.delayed(_Opaque(function), traverse=False)
-        return [dask.delayed(_on_partition)(shared, *job) for job in enumerate(self.frame[wanted].to_delayed())]
+        # Simplifying reads only these columns. Optimising would also fuse files, by the share of columns that is read.
+        frame = self.frame[wanted]
+        partitions = frame.simplify().to_delayed(optimize_graph=False) if hasattr(frame, "expr") else frame.to_delayed()
+        return [dask.delayed(_on_partition)(shared, *job) for job in enumerate(partitions)]
 
     def each(self, function: Callable[[int, Table], T], columns: Sequence[str] | None) -> list[T]:
         import dask
@@ -198,7 +201,7 @@ class DaskPieces:
 
         tasks = self._tasks(lambda number, table: function(check(number, table)), columns)
         while len(tasks) > 1:
-            tasks = [dask.delayed(_add_found)(*tasks[at : at + 8]) for at in range(0, len(tasks), 8)]
+            tasks = [dask.delayed(_add_sums)(*tasks[at : at + 8]) for at in range(0, len(tasks), 8)]
         return tasks[0].compute()
 
 

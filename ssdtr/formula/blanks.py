@@ -38,15 +38,15 @@ def blanks_that_matter(
     dict
         Boolean masks. A column whose blanks matter nowhere is left out.
     """
-    found: dict[str, np.ndarray] = {}
+    blank_rows: dict[str, np.ndarray] = {}
     for node in expressions:
         blanks = {name: is_blank(columns[name]) for name in node.columns if name in columns}
         if not any(blank.any() for blank in blanks.values()):
             continue
         for name, needed in _needs(node, np.array(True), columns, varying):
             if name in blanks and (lacking := needed & blanks[name]).any():
-                found[name] = found.get(name, False) | lacking
-    return found
+                blank_rows[name] = blank_rows.get(name, False) | lacking
+    return blank_rows
 
 
 def _needs(
@@ -77,5 +77,5 @@ def _needs(
         for operand in node.args:
             rows = rows & (value(operand) != (node.value[0] == "|"))
         needed = [rows] * len(node.args)
-    for child, own in zip(node.children, needed, strict=True):
-        yield from _needs(child, own, columns, varying)
+    for child, child_rows in zip(node.children, needed, strict=True):
+        yield from _needs(child, child_rows, columns, varying)

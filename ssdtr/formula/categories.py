@@ -82,6 +82,12 @@ def _cut(x: Any, breaks: Any, labels: Any = None, lowest: bool = False, right: b
     return _renamed(codes, names, True)
 
 
+def _pandas_cut(x: Any, breaks: Any, right: bool = True, labels: Any = None, *, lowest: bool = False) -> Any:
+    """pandas orders the arguments otherwise, and numbers the intervals from 0."""
+    intervals = _cut(x, breaks, labels, lowest, right)
+    return intervals - 1 if labels is False else intervals
+
+
 def _interval_names(edges: np.ndarray, lowest: bool, right: bool) -> list[Label]:
     names: list[Label] = []
     for at, (low, high) in enumerate(pairwise(edges)):
@@ -98,4 +104,5 @@ CATEGORIES: dict[str, Callable[..., Any]] = {
     "addNA": _add_na,
     "as.character": _as_character,
     "cut": _cut,
+    "pd.cut": _pandas_cut,
 }

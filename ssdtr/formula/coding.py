@@ -12,7 +12,6 @@ import numpy as np
 import patsy
 import patsy.builtins
 
-from ssdtr import limits
 from ssdtr.errors import FormulaError, LimitError
 from ssdtr.formula.columns import Label
 from ssdtr.formula.expression import evaluate
@@ -58,11 +57,11 @@ def _check_width(formula: Formula, factors: dict[Node, Factor]) -> None:
         margins = {frozenset(itertools.chain(*chosen)) for chosen in itertools.product(*choices)} - spanned
         spanned |= margins
         width += sum(math.prod(sizes[node] for node in margin) for margin in margins)
-        if width <= limits.DESIGN_COLUMNS:
+        if width <= formula.most_columns:
             continue
         raise LimitError(
             f"{shorten(formula.text)} makes at least {width:,} design columns; the limit is "
-            f"{limits.DESIGN_COLUMNS:,}. Use fewer interactions, or merge levels."
+            f"{formula.most_columns:,}. Use fewer interactions, or merge levels."
         )
 
 

@@ -67,11 +67,13 @@ def plain_label(value: Any) -> Label:
 def match_labels(labels: Sequence[Label], levels: Sequence[Label]) -> list[int]:
     """Find each label among the levels, or -1. Failing equality, the same spelling counts: "1" is 1."""
     by_value = {level: position for position, level in enumerate(levels)}
-    found = [by_value.get(label, -1) for label in labels]
-    if -1 not in found:
-        return found
+    positions = [by_value.get(label, -1) for label in labels]
+    if -1 not in positions:
+        return positions
     by_spelling = {_spelling(level): position for position, level in enumerate(levels)}
-    return [by_spelling.get(_spelling(label), -1) if at < 0 else at for label, at in zip(labels, found, strict=True)]
+    return [
+        by_spelling.get(_spelling(label), -1) if at < 0 else at for label, at in zip(labels, positions, strict=True)
+    ]
 
 
 def _spelling(label: Label) -> str:

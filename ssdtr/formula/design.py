@@ -79,11 +79,11 @@ class Design:
         points = max((len(array) for array in parts.values() if array.ndim == 2), default=1)
         matrix = np.empty((len(columns), points, size))
         with np.errstate(all="ignore"):
-            for out, own in zip(matrix, factors, strict=True):
-                if len(own) < 2:
-                    out[...] = own[0] if own else 1.0
+            for out, operands in zip(matrix, factors, strict=True):
+                if len(operands) < 2:
+                    out[...] = operands[0] if operands else 1.0
                 else:
-                    reduce(partial(np.multiply, out=out), own)
+                    reduce(partial(np.multiply, out=out), operands)
         return matrix
 
     def _value(self, node: Node, rows: Columns) -> Any:
@@ -115,13 +115,13 @@ class Design:
 
     def extrapolated(self, rows: Columns, wanted: np.ndarray, skip: Collection[str]) -> list[tuple[str, np.ndarray]]:
         """Find the rows past the knots of a B-spline, where it goes on as a polynomial and soon runs wild."""
-        found = []
+        beyond = []
         for node in self.factors:
             if node.kind == "call" and node.value == "bs" and set(node.columns).isdisjoint(skip):
                 x, (lower, upper) = numbers(evaluate(node.args[0], rows, self.state)), self.state[node.text]["bounds"]
                 if (outside := wanted & ((x < lower) | (x > upper))).any():
-                    found.append((node.text, outside))
-        return found
+                    beyond.append((node.text, outside))
+        return beyond
 
     def to_json(self) -> dict[str, Any]:
         factors = {

@@ -54,7 +54,7 @@ def check_functions(node: Node) -> None:
 def _lists_of_labels(node: Node) -> list[Node]:
     if node.kind == "chain":
         return [operand for sign, operand in zip(node.value, node.args[1:], strict=True) if sign == "%in%"]
-    if node.kind == "call" and node.value in ("C", "factor", "as.factor", "cut"):
+    if node.kind == "call" and node.value in ("C", "factor", "as.factor", "cut", "pd.cut"):
         options = [value for name, value in node.keywords if name not in ("x", "contrast")]
         return [*node.args[1 + (node.value == "C") :], *options]
     if node.value == "seq" or (node.value in ("round", "around") and node.args):
@@ -167,10 +167,10 @@ class _Evaluation:
         basis = np.where(defined, basis, np.nan).reshape(len(basis), *x.shape)
         return basis[0] if len(basis) == 1 else tuple(basis)
 
-    def learned(self, node: Node, entry: str, found: Any, otherwise: str) -> Any:
+    def learned(self, node: Node, entry: str, levels: Any, otherwise: str) -> Any:
         """Return what the labelled patients showed of a column's levels, so that it holds for every table."""
-        if self.learn and found:
-            self.state.setdefault(node.text, {entry: list(found)})
+        if self.learn and levels:
+            self.state.setdefault(node.text, {entry: list(levels)})
         if node.text not in self.state:
             raise FormulaError(otherwise)
         return self.state[node.text][entry]
@@ -187,7 +187,7 @@ class _Evaluation:
             if match_labels([label], order) == [-1]:
                 raise FormulaError(f"{label!r} is none of the levels {listing(order, 20)}.{suggest(label, order)}")
         places = [labels(side).positions_in(order) for side in (left, right)]
-        return [np.where(own < 0, np.nan, own) for own in places]
+        return [np.where(ranks < 0, np.nan, ranks) for ranks in places]
 
     def as_answers(self, value: Any, column: Any) -> Any:
         """Turn "yes" and "no" into 1 and 0 beside a column of those numbers, as a yes/no outcome has become."""

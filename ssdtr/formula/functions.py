@@ -47,10 +47,10 @@ def labels(value: Any) -> Coded:
 
 def truth(value: Any) -> np.ndarray:
     """Read a condition as 1, 0 or NaN."""
-    found = numbers(value)
-    if not np.all((found == 0) | (found == 1) | np.isnan(found)):
+    holds = numbers(value)
+    if not np.all((holds == 0) | (holds == 1) | np.isnan(holds)):
         raise FormulaError("it needs a condition, such as x > 0, and gets other numbers than 0 and 1.")
-    return found
+    return holds
 
 
 def _logical(holds: np.ndarray, blank: np.ndarray) -> Coded:
@@ -97,8 +97,8 @@ def _is_na(x: Any) -> Coded:
 
 
 def negate(value: Any) -> Coded:
-    found = truth(value)
-    return _logical(found == 0, np.isnan(found))
+    holds = truth(value)
+    return _logical(holds == 0, np.isnan(holds))
 
 
 def _numeric(function: Callable[..., Any], arity: int = 1) -> Callable[..., np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -56,6 +57,13 @@ def rename_in(text: str, new_names: Mapping[str, str]) -> str:
         return f" {column_node(new_names[name]).text}" if name in new_names and not is_call else match[0]
 
     return TOKEN.sub(renamed, text)
+
+
+def migrate_cut(saved: Any) -> Any:
+    """Respell what releases up to 0.2.0 saved. There ``pd.cut`` was R's ``cut``, which numbers intervals from 1."""
+    # With labels=False, or with a third argument by position.
+    differs = re.search(r'(pd|pandas)\.cut\(([^"\\]|\\.)*?(labels *= *F|[\])] *, *(?! |\w+ *=))', json.dumps(saved))
+    return json.loads(re.sub(r"\b(pd|pandas)\.cut\(", "cut(", json.dumps(saved))) if differs else saved
 
 
 def migrate_negation(stage: dict[str, Any]) -> None:

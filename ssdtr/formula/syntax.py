@@ -118,9 +118,9 @@ class _Parser:
         return self.tokens[at] if at < len(self.tokens) else ("end", "")
 
     def accept(self, symbol: str) -> bool:
-        found = self.peek() == ("symbol", symbol)
-        self.position += found
-        return found
+        is_next = self.peek() == ("symbol", symbol)
+        self.position += is_next
+        return is_next
 
     def unexpected(self) -> NoReturn:
         kind, token = self.peek()
@@ -238,6 +238,8 @@ def _function_name(spelled: str) -> str:
     """Drop the package, as in np.log or splines::ns."""
     if spelled in ("np.round", "numpy.round"):
         return "around"  # NumPy and R round 0.15 differently.
+    if spelled in ("pd.cut", "pandas.cut"):
+        return "pd.cut"
     name = re.sub(r"^((np|numpy|pd|pandas)\.|.*::)", "", spelled)
     return "is.na" if name in ("isna", "isnan", "isnull") else name
 

@@ -24,6 +24,7 @@ class Formula:
     text: str
     left: Node | None
     terms: tuple[Term, ...]
+    most_columns: int = limits.DESIGN_COLUMNS
 
     @cached_property
     def factors(self) -> tuple[Node, ...]:
@@ -36,12 +37,13 @@ class Formula:
 
 
 @lru_cache(maxsize=256)
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, most_columns: int = limits.DESIGN_COLUMNS) -> Formula:
     """Parse ``left ~ right``, ``~ right`` or a bare right side."""
     left, right = parse_sides(text)
     try:
         terms, intercept = _expand(right)
-        formula = Formula(text, left, tuple(terms if intercept is False else [(), *terms]))
+        formula = Formula(text, left, tuple(terms if intercept is False else [(), *terms]), most_columns)
+        _check_size(len(terms), most_columns)
         for factor in formula.factors:
             check_functions(factor)
     except (FormulaError, LimitError) as error:
@@ -128,6 +130,9 @@ def _distinct(terms: Iterable[Term]) -> list[Term]:
     return list(kept.values())
 
 
-def _check_size(count: int) -> None:
-    if count > limits.DESIGN_COLUMNS:
-        raise LimitError(f"it expands past the limit of {limits.DESIGN_COLUMNS:,} design columns. Use fewer terms.")
+def _check_size(count: int, most: int = limits.IMPUTER_COLUMNS) -> None:
+    if count > most:
+        raise LimitError(
+            f"it expands past the limit of {limits.DESIGN_COLUMNS:,} design columns, or {limits.IMPUTER_COLUMNS:,} for "
+            "surrogates. Use fewer terms."
+        )

@@ -59,8 +59,8 @@ def _cross_fit(
     seeds = np.random.default_rng(training.seed).integers(2**31, size=(len(training.y), n_folds)).tolist()
     jobs = [
         (rows, y, train, bool(binary), seed)
-        for y, binary, own_seeds in zip(training.y, training.binary, seeds, strict=True)
-        for train, seed in zip(training.train, own_seeds, strict=True)
+        for y, binary, fold_seeds in zip(training.y, training.binary, seeds, strict=True)
+        for train, seed in zip(training.train, fold_seeds, strict=True)
     ]
     train_one = partial(_train_one, trainer)
     if threads:
@@ -72,8 +72,8 @@ def _cross_fit(
     held_out = np.empty_like(training.y)
     for predictions, by_fold in zip(held_out, models, strict=True):
         for fold, model in enumerate(by_fold):
-            if (own := training.fold == fold).any():
-                predictions[own] = model(rows[own])
+            if (in_fold := training.fold == fold).any():
+                predictions[in_fold] = model(rows[in_fold])
     return LearnerModels(held_out, prepare, models, training.n_jobs if threads else 1)
 
 

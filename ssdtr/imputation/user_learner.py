@@ -5,13 +5,16 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context, get_config
 from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
+from sklearn.model_selection import KFold, StratifiedKFold
+from sklearn.preprocessing import TargetEncoder
 
 from ssdtr.errors import InputError, SsdtrError, listing
 
@@ -36,17 +39,21 @@ def naming_failures(estimator: Any, features: tuple[str, ...]) -> Iterator[None]
 
 @dataclass(frozen=True)
 class FittedLearner:
-    """Predicts from (patients, features). With `by_name` the learner gets them as a data frame."""
+    """Predicts from (patients, features). With `by_name` the learner gets them as a data frame.
+
+    `config` holds scikit-learn's settings at the fit, since a prediction may be made in another thread or process.
+    """
 
     learner: Any
     features: tuple[str, ...]
     by_name: bool
+    config: dict[str, Any] = field(default_factory=get_config)
 
     def table(self, rows: np.ndarray) -> Any:
         return pd.DataFrame(rows, columns=list(self.features) or None) if self.by_name else rows
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        with naming_failures(self.learner, self.features):
+        with naming_failures(self.learner, self.features), config_context(**self.config):
             if classifies(self.learner):
                 return np.asarray(self.learner.predict_proba(self.table(rows)), dtype=float)[:, 1]
             return np.asarray(self.learner.predict(self.table(rows)), dtype=float).reshape(len(rows))
@@ -58,7 +65,7 @@ def train_learner(
     """Fit a seeded copy. It gets an array, as some learners need, unless it takes a data frame to work."""
 
     def fit(by_name: bool) -> FittedLearner:
-        fitted = FittedLearner(_seeded(estimator, seed), features, by_name)
+        fitted = FittedLearner(_seeded(estimator, seed, binary), features, by_name)
         fitted.learner.fit(fitted.table(rows), y)
         return fitted
 
@@ -77,11 +84,15 @@ def train_learner(
     return fitted
 
 
-def _seeded(estimator: Any, seed: int) -> Any:
+def _seeded(estimator: Any, seed: int, binary: bool = False) -> Any:
     # clone hands back a frozen estimator itself, which must not be changed.
     learner = copy.deepcopy(clone(estimator))
     for part in _parts(learner):
-        if hasattr(part, "get_params"):
+        if isinstance(part, TargetEncoder) and isinstance(getattr(part, "random_state", ""), str):
+            # From scikit-learn 1.9, only a splitter can seed its shuffle.
+            if isinstance(part.cv, int) and getattr(part, "shuffle", True):
+                part.cv = (StratifiedKFold if binary else KFold)(part.cv, shuffle=True, random_state=seed)
+        elif hasattr(part, "get_params"):
             if part.get_params(deep=False).get("random_state", 0) is None:
                 part.set_params(random_state=seed)
         elif getattr(part, "random_state", 0) is None:
@@ -102,4 +113,4 @@ def _parts(value: Any) -> Iterator[Any]:
 def _names_columns(part: Any) -> bool:
     """Look ahead, since a grid search would only warn of the candidates that fail, and choose among the rest."""
     chosen = [columns for *_, columns in part.transformers] if isinstance(part, ColumnTransformer) else []
-    return any(callable(own) or np.asarray(own).dtype.kind in "UO" for own in chosen if not isinstance(own, slice))
+    return any(callable(pick) or np.asarray(pick).dtype.kind in "UO" for pick in chosen if not isinstance(pick, slice))

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ssdtr.errors import import_extra
 from ssdtr.readers.column import HOLDS_DATES, unreadable
 
 
@@ -19,6 +21,18 @@ def from_arrow(table: Any, with_index: bool = False) -> pd.DataFrame:
         index = [name for name in table.schema.pandas_metadata["index_columns"] if name in table.schema.names]
         frame.index = table.select(index).to_pandas().index
     return frame
+
+
+def range_columns(schema: Any, size: int) -> dict[str, range]:
+    """Return the named index that pandas saves as a range, and not as a column, if it has this many rows."""
+    indexes = (index for index in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(index, dict))
+    ranges = {index["name"]: range(index["start"], index["stop"], index["step"]) for index in indexes}
+    return {name: rows for name, rows in ranges.items() if name and name not in schema.names and len(rows) == size}
+
+
+def read_feather(path: Path) -> pd.DataFrame:
+    table = import_extra("pyarrow.feather", "files", "Reading Arrow files").read_table(path, memory_map=False)
+    return from_arrow(table).assign(**range_columns(table.schema, table.num_rows))
 
 
 def from_polars(frame: Any) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from ssdtr.formula.columns import TRUE_FALSE
 from ssdtr.readers.column import as_floats, decode_text
 from ssdtr.readers.delimited import UNDECODED, refuse_undecoded
 from ssdtr.readers.header import trim
-from ssdtr.readers.options import BLANKS, FileOptions, how_to_set
+from ssdtr.readers.options import BLANKS, FileOptions
 from ssdtr.readers.table import match_names
 from ssdtr.readers.value_labels import codebook_of, declare_column
 
@@ -77,7 +77,7 @@ class Notation:
         names = [
             name for name in cells.columns.drop_duplicates(keep=False) if other_case.get(name, name) in wanted.columns
         ]
-        texts = {name: own for name in names if (own := self._distinct(cells[name]))}
+        texts = {name: distinct for name in names if (distinct := self._distinct(cells[name]))}
         in_others = {mark for _, values in texts.values() if (mark := _mark_of(values)) and _all_numbers(values, mark)}
         for name in names:
             if name in texts:
@@ -87,9 +87,9 @@ class Notation:
                 if not is_quoted:
                     values = self._with_plain_numbers(values, cells[name], in_others)
                 as_text = self.typed or is_quoted or other_case.get(name, name) in wanted.labels
-                found = np.fromiter(values, dtype=object, count=len(values)) if as_text else _with_types(values)
-                blank = np.nan if found.dtype == float else None
-                frame[name] = pd.Series(np.append(found, [blank])[positions], cells.index, found.dtype)
+                parsed = np.fromiter(values, dtype=object, count=len(values)) if as_text else _with_types(values)
+                blank = np.nan if parsed.dtype == float else None
+                frame[name] = pd.Series(np.append(parsed, [blank])[positions], cells.index, parsed.dtype)
             elif isinstance(cells[name].dtype, pd.CategoricalDtype):
                 frame[name] = _trimmed_categories(cells[name])
             if self.options.blanks != BLANKS:
@@ -101,15 +101,13 @@ class Notation:
         if column.dtype.kind not in "OU" or isinstance(column.dtype, pd.CategoricalDtype):
             return None
         try:
-            positions, found = pd.factorize(column)
+            positions, distinct = pd.factorize(column)
         except (TypeError, NotImplementedError):
             return None  # Lists and the like, which the model refuses by name.
-        values = [trim(decode_text(cell) if isinstance(cell, bytes) else cell) for cell in found.tolist()]
+        values = [trim(decode_text(cell) if isinstance(cell, bytes) else cell) for cell in distinct.tolist()]
         for at, value in enumerate(values) if self.separator else ():
             if UNDECODED in value:
-                refuse_undecoded(
-                    [value], f"{self.name}, {column.index[np.argmax(positions == at)]}", self.options.encoding
-                )
+                refuse_undecoded([value], f"{self.name}, {column.index[np.argmax(positions == at)]}", self.options)
         # A code such as "-99.9" becomes its number, so that it says nothing of the decimal mark.
         blanks = {"": None, **{blank: _as_number(blank) for blank in self.options.blanks if isinstance(blank, str)}}
         return positions, [blanks.get(value, value) if isinstance(value, str) else value for value in values]
@@ -154,18 +152,17 @@ class Notation:
             self._refuse(column, example, "and the file does not show one decimal mark, a point or a comma")
         if (signs != {mark} or len(in_others) != 1) and column.name not in self.warned:
             self.warned.add(str(column.name))
-            warn(
-                f"{self.name}: column {column.name!r} does not show its decimal mark, and {example!r} was read as "
-                f"{example.translate(_TO_PLAIN[mark])}. {how_to_set('decimal', mark)} to settle it.",
-                DataWarning,
-            )
+            sample = f", and {example!r} was read as {example.translate(_TO_PLAIN[mark])}"
+            advice = f"{self.options.how_to_set('decimal', mark)} to settle it."
+            problem = f"{self.name}: column {column.name!r} does not show its decimal mark"
+            warn(f"{problem}{sample}. {advice}", DataWarning, sample)
         return mark
 
     def _refuse(self, column: pd.Series, example: str, problem: str) -> NoReturn:
         where = next((row for row, cell in column.items() if isinstance(cell, str) and trim(cell) == example), "")
         raise FileError(
             f"{self.name}, {where}: column {column.name!r} has {example!r}, {problem}. "
-            f"{how_to_set('decimal', ',')} (or '.'). If the column uses both, correct it."
+            f"{self.options.how_to_set('decimal', ',')} (or '.'). If the column uses both, correct it."
         )
 
 

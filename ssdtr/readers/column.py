@@ -164,19 +164,19 @@ class ColumnReader:
     def coded(self, allow_times: bool = True) -> Coded:
         declared = isinstance(self.series.dtype, pd.CategoricalDtype)
         try:
-            codes, found = (
+            codes, distinct = (
                 (self.series.cat.codes, self.series.cat.categories) if declared else pd.factorize(self.series)
             )
         except (TypeError, NotImplementedError):
             self.fail("holds lists or other objects. Give each patient one number or one label.")
-        if len(found) and isinstance(found[0], Unreadable):
-            self.fail(found[0].problem)
-        if len(found) and not allow_times and all(_is_time(value) for value in found[:20]):
+        if len(distinct) and isinstance(distinct[0], Unreadable):
+            self.fail(distinct[0].problem)
+        if len(distinct) and not allow_times and all(_is_time(value) for value in distinct[:20]):
             self.fail(_NO_ISO_DATES if Use.TIME in self.use else HOLDS_DATES)
-        if any(isinstance(value, complex) for value in found[:1]):
+        if any(isinstance(value, complex) for value in distinct[:1]):
             self.fail("holds complex numbers.")
-        found = as_floats(found) if types.is_float_dtype(found.dtype) else found
-        raw = Coded(np.asarray(codes, dtype=np.intp), tuple(_label(value) for value in found.tolist()))
+        distinct = as_floats(distinct) if types.is_float_dtype(distinct.dtype) else distinct
+        raw = Coded(np.asarray(codes, dtype=np.intp), tuple(_label(value) for value in distinct.tolist()))
         levels = self.distinct(levels_in_use(raw))
         if not declared:
             levels.sort(key=_numbers_first)

@@ -42,10 +42,10 @@ def unpack(path: Path, folder: Path) -> Path:
         content = decompress(content)
     else:
         with zipfile.ZipFile(path) as archive:
-            files = [own for own in archive.infolist() if not own.is_dir()]
-            files = [own for own in files if not PurePosixPath(own.filename).name.startswith(".")]
+            files = [entry for entry in archive.infolist() if not entry.is_dir()]
+            files = [entry for entry in files if not PurePosixPath(entry.filename).name.startswith(".")]
             if len(files) != 1:
-                held = listing(own.filename for own in files) or "nothing"
+                held = listing(entry.filename for entry in files) or "nothing"
                 raise FileError(f"{path} must hold one table, but holds {held}. Unpack it, and name the file to read.")
             if files[0].flag_bits & 1:
                 raise FileError(f"{path} is locked with a password. Unpack it first.")

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ssdtr.errors import DataWarning, FileError, warn
 from ssdtr.readers.header import HEADER_SEARCH, Row, extent, find_header, header_score, to_frame
-from ssdtr.readers.options import FileOptions, how_to_set
+from ssdtr.readers.options import FileOptions
 
 # UTF-32 comes first, since its mark starts like that of UTF-16.
 _MARKS = {
@@ -25,7 +25,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_ADVICE = how_to_set("encoding", "cp1252") + " (Western Europe; cp1250 is Central Europe, cp1251 Cyrillic)."
 # Unicode keeps this character for a program's own use. It marks a byte that did not fit the encoding.
 UNDECODED = "\ufdd0"
 _SEPARATORS = ",;\t| "
@@ -39,7 +38,7 @@ def read_delimited(
     # Clinical notes are often longer than the csv module's limit for a cell.
     limit = csv.field_size_limit(2**31 - 1)
     try:
-        return _read(decode(content, name, options.encoding, lenient=True), name, options, wanted)
+        return _read(decode(content, name, options), name, options, wanted)
     finally:
         csv.field_size_limit(limit)
 
@@ -62,7 +61,7 @@ def _read(text: str, name: str, options: FileOptions, wanted: Collection[str]) -
     header = find_header(rows, wanted, options.header)
     body = [row for row in rows if row[0] > header[0]]
     if not {name.casefold() for name in wanted if not name.isascii()} <= {cell.casefold() for cell in header[1]}:
-        refuse_undecoded(header[1], f"{name}, line {header[0]}", options.encoding)
+        refuse_undecoded(header[1], f"{name}, line {header[0]}", options)
     if _has_row_names(text, header, body):
         header = (header[0], ["", *header[1]])
     for line, cells in body if header[1] else ():
@@ -75,8 +74,15 @@ def _read(text: str, name: str, options: FileOptions, wanted: Collection[str]) -
     return to_frame(rows, header, name, "line"), separator
 
 
-def decode(content: bytes, name: str, given: str | None, lenient: bool = False) -> str:
-    """Decode a file. If `lenient`, bytes that do not fit are marked, for `refuse_undecoded` to find."""
+def _advice(options: FileOptions | None) -> str:
+    if options is None:
+        return "Save it as UTF-8."
+    return options.how_to_set("encoding", "cp1252") + " (Western Europe; cp1250 is Central Europe, cp1251 Cyrillic)."
+
+
+def decode(content: bytes, name: str, options: FileOptions | None = None) -> str:
+    """Decode a file. In a table, which has `options`, bytes that do not fit are marked for `refuse_undecoded`."""
+    given = options.encoding if options else None
     encoding = next((encoding for mark, encoding in _MARKS.items() if content.startswith(mark)), given)
     start = content[:2000]
     if encoding is None and start.count(0) > len(start) / 4:
@@ -90,25 +96,28 @@ def decode(content: bytes, name: str, given: str | None, lenient: bool = False) 
     if encoding is None and b"\0" not in content and content.decode("utf-8", "ignore").isascii():
         text = content.decode("cp1252", "replace")
         if "\ufffd" not in text:
-            warn(f"{name} is not UTF-8, and was read as cp1252: line {line} has {near!r}. {_ADVICE}", DataWarning)
+            sample = f": line {line} has {near!r}"
+            warn(f"{name} is not UTF-8, and was read as cp1252{sample}. {_advice(options)}", DataWarning, sample)
             return text
-    if lenient and not codecs.lookup(encoding or "utf-8").name.startswith(("utf-16", "utf-32")):
+    if options and not codecs.lookup(encoding or "utf-8").name.startswith(("utf-16", "utf-32")):
         text = content.decode(encoding or "utf-8", "surrogateescape")
         return re.sub("[\udc00-\udcff]", UNDECODED, text).lstrip("\ufeff")
-    _refuse_encoding(f"{name}, line {line}", near, encoding)
+    _refuse_encoding(f"{name}, line {line}", near, encoding, options)
 
 
-def refuse_undecoded(cells: Iterable[str], place: str, encoding: str | None) -> None:
+def refuse_undecoded(cells: Iterable[str], place: str, options: FileOptions) -> None:
     """Refuse cells with bytes that did not fit the file's encoding."""
     for cell in cells:
         if (at := cell.find(UNDECODED)) >= 0:
-            _refuse_encoding(place, cell[max(at - 10, 0) : at + 10].replace(UNDECODED, "\ufffd"), encoding)
+            _refuse_encoding(
+                place, cell[max(at - 10, 0) : at + 10].replace(UNDECODED, "\ufffd"), options.encoding, options
+            )
 
 
-def _refuse_encoding(place: str, near: str, encoding: str | None) -> NoReturn:
+def _refuse_encoding(place: str, near: str, encoding: str | None, options: FileOptions | None) -> NoReturn:
     raise FileError(
         f"{place}: the text near {near!r} is not {encoding or 'UTF-8'}. The file has another encoding, or mixes two. "
-        f"{_ADVICE}"
+        f"{_advice(options)}"
     )
 
 

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from ssdtr.errors import FileError, SsdtrError, import_extra, suggest
+from ssdtr.errors import FileError, SsdtrError, suggest
 from ssdtr.readers import compressed
-from ssdtr.readers.arrow import from_arrow
+from ssdtr.readers.arrow import read_feather
 from ssdtr.readers.cells import Notation, Wanted
-from ssdtr.readers.column import Unreadable, as_floats
+from ssdtr.readers.column import Unreadable, as_floats, decode_text
 from ssdtr.readers.delimited import UNDECODED, read_delimited
 from ssdtr.readers.excel import read_excel
 from ssdtr.readers.header import row_index, trim
@@ -23,7 +23,7 @@ from ssdtr.readers.parquet import read_parquet
 from ssdtr.readers.r_files import read_r
 from ssdtr.readers.statistical_files import read_sas, read_spss, read_stata
 from ssdtr.readers.table import match_names
-from ssdtr.readers.value_labels import codebook_of, rename_columns
+from ssdtr.readers.value_labels import Codebook, codebook_of, rename_columns
 
 _BY_START = {
     b"PAR1": "Parquet",
@@ -46,9 +46,7 @@ _BY_ENDING = {
 _PACKED_OTHERWISE = {b"\x28\xb5\x2f\xfd": "Zstandard", b"7z\xbc\xaf": "7-Zip", b"Rar!\x1a": "RAR"}
 _READERS = {
     "Parquet": lambda path, name, options: read_parquet(path),
-    "Arrow": lambda path, name, options: from_arrow(
-        import_extra("pyarrow.feather", "files", "Reading Arrow files").read_table(path, memory_map=False)
-    ),
+    "Arrow": lambda path, name, options: read_feather(path),
     "Stata": read_stata,
     "SPSS": read_spss,
     "SAS": read_sas,
@@ -80,20 +78,28 @@ class TableFile:
             if name not in cells.columns:
                 raise FileError(f"{self.name} has no column {name!r}.{suggest(name, cells.columns)}")
         chosen = cells if names is None else cells[list(names)]
-        shown = {
-            at: _shown(column, codebook_of(cells, name).labels) for at, (name, column) in enumerate(chosen.items())
-        }
+        shown = {at: _shown(column, codebook_of(cells, name)) for at, (name, column) in enumerate(chosen.items())}
         return pd.DataFrame(shown, chosen.index, dtype=object).set_axis(list(map(_typed, chosen.columns)), axis=1)
 
+    def identifiers(self, name: str) -> pd.Series:
+        """Return a column as text, spelled as in the file, with None for a blank."""
+        cells, blanks = self.as_typed([name]).iloc[:, 0], ("", *self.notation.options.blanks)
+        texts = [None if pd.isna(cell) or cell in blanks else str(cell) for cell in cells]
+        return pd.Series(texts, cells.index, object, name)
 
-def _shown(column: pd.Series, labels: dict) -> list[object]:
+
+def _shown(column: pd.Series, codebook: Codebook) -> list[object]:
     values = as_floats(column).tolist() if column.dtype == "float32" else column.tolist()
-    if labels and set(column.dropna()) <= set(labels):
-        values = [labels.get(value) for value in values]
-    return list(map(_typed, values))
+    if codebook.labels and set(column.dropna()) <= set(codebook.labels):
+        values = [codebook.labels.get(value) for value in values]
+    cells = map(_typed, values)
+    return [str(cell).zfill(codebook.digits) if codebook.digits and type(cell) is int else cell for cell in cells]
 
 
 def _typed(cell: object) -> object:
+    if isinstance(cell, bytes):
+        text = decode_text(cell)
+        cell = text if trim(text).isprintable() and "\ufffd" not in text else cell.hex()  # Such as a hash.
     if isinstance(cell, str):
         return trim(cell).replace(UNDECODED, "\ufffd")
     # Statistical packages keep whole identifiers as floats.

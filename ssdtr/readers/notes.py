@@ -40,30 +40,32 @@ def notes_on_columns(table: Table, kinds: Mapping[str, Kind]) -> list[str]:
         if kind == "outcome" and Use.ALONE in use and len(codebook.labels) == 2:
             counted = "1 for yes and 0 for no" if codebook.answers else "by its codes"
             notes.append(f"{name!r} is coded {codebook.quote(codebook.labels)}, and is read {counted}.")
-        for doubt in _doubts(column, kind, {} if kind == "outcome" and codebook.answers else codebook.labels, use):
+        labels = {} if kind == "outcome" and codebook.answers else codebook.labels
+        for doubt, examples in _doubts(column, kind, labels, use):
             # Labels may identify a patient, so this stays out of the notes, which are saved with the fit.
-            warn(f"In {table.name}, column {name!r} {doubt}", DataWarning)
+            warn(f"In {table.name}, column {name!r} {doubt.format(examples)}", DataWarning, examples)
     return notes
 
 
-def _doubts(column: Column, kind: Kind, value_labels: Mapping[Label, str], use: Use) -> Iterator[str]:
+def _doubts(column: Column, kind: Kind, value_labels: Mapping[Label, str], use: Use) -> Iterator[tuple[str, str]]:
+    """Yield each doubt, with the labels that raise it, which go in its braces."""
     if not isinstance(column, Coded):
         codes = levels_in_use(as_coded(column))
         labeled = [f"{code} = {value_labels[code]}" for code in codes if code in value_labels]
         if 0 < len(labeled) < len(codes):
-            yield (
-                f"is read as numbers, and some have labels ({listing(labeled, 3)}). "
-                "If one of them stands for missing, blank it."
-            )
+            doubt = "is read as numbers, and some have labels{}. If one of them stands for missing, blank it."
+            yield doubt, f" ({listing(labeled, 3)})"
         return
     words = [str(level) for level in levels_in_use(column) if not is_number(level)]
     if kind == "outcome" and len(words) > 2:
-        yield f"is an outcome with the labels {listing(words)}. If one of them stands for not reviewed, blank it."
+        doubt = "is an outcome with several labels{}. If one of them stands for not reviewed, blank it."
+        yield doubt, f": {listing(words)}"
     if len(words) >= _MANY_AMOUNTS and not use.as_labels and all(map(_WITH_UNIT.fullmatch, words)):
-        yield f"has {listing(words, 3)}: categories, not numbers. For numbers, remove the units."
+        yield "has categories, not numbers{}. For numbers, remove the units.", f": {listing(words, 3)}"
     spellings: dict[str, list[str]] = {}
     for word in words:
         key = " ".join(unicodedata.normalize("NFKC", word).casefold().rstrip(".").split())
         spellings.setdefault(key, []).append(word)
-    if alike := next((own for own in spellings.values() if len(own) > 1), None):
-        yield f"has {listing(alike)}. As categories they differ: if they are one, spell it one way."
+    if alike := next((group for group in spellings.values() if len(group) > 1), None):
+        doubt = "has labels that look alike{}. As categories they differ: if they are one, spell it one way."
+        yield doubt, f": {listing(alike)}"

@@ -12,7 +12,7 @@ BLANKS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "#NU
 
 @dataclass(frozen=True)
 class FileOptions:
-    """None means that the file decides. `header` counts lines from 1."""
+    """None means that the file decides. `header` counts lines from 1. `heading` is where the options are set."""
 
     encoding: str | None = None
     separator: str | None = None
@@ -22,6 +22,7 @@ class FileOptions:
     object: str | None = None
     blanks: Sequence[str | float] = BLANKS
     value_labels: bool = True
+    heading: str = "[file]"
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -39,17 +40,19 @@ class FileOptions:
     def delimiter(self) -> str:
         return "\t" if self.separator in ("tab", r"\t") else self.separator or ""
 
+    def how_to_set(self, option: str, example: str) -> str:
+        flag = f", or pass --{option}" if self.heading == "[file]" else ""
+        return f"Set {option} = {example!r} under {self.heading} in the analysis file{flag}"
 
-def how_to_set(option: str, example: object) -> str:
-    return f"Set {option} = {example!r} under [file] in the analysis file, or pass --{option}"
-
-
-def choose_table(tables: list[str], likely: list[str], given: str | None, option: str, file: str) -> str:
-    """Return the sheet or the R object to read: the given one, or the only likely one."""
-    if given is None and len(likely) == 1:
-        return likely[0]
-    if given is None:
-        raise FileError(f"{file} holds several tables: {listing(tables, 20)}. {how_to_set(option, likely[0])}.")
-    if given not in tables:
-        raise FileError(f"{file} has no {option} {given!r}, only {listing(tables, 20)}.{suggest(given, tables)}")
-    return given
+    def choose_table(self, tables: list[str], likely: list[str], option: str, file: str) -> str:
+        """Return the sheet or the R object to read: the given one, or the only likely one."""
+        given: str | None = getattr(self, option)
+        if given is None and len(likely) == 1:
+            return likely[0]
+        if given is None:
+            raise FileError(
+                f"{file} holds several tables: {listing(tables, 20)}. {self.how_to_set(option, likely[0])}."
+            )
+        if given not in tables:
+            raise FileError(f"{file} has no {option} {given!r}, only {listing(tables, 20)}.{suggest(given, tables)}")
+        return given

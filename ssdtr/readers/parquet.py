@@ -13,7 +13,7 @@ import pandas as pd
 
 from ssdtr.errors import FileError, import_extra
 from ssdtr.formula.columns import TRUE_FALSE
-from ssdtr.readers.arrow import from_arrow
+from ssdtr.readers.arrow import from_arrow, range_columns
 from ssdtr.readers.header import trim
 
 _TABLE_FORMATS = {"_delta_log": "Delta Lake", "metadata/*.metadata.json": "Iceberg", ".hoodie": "Hudi"}
@@ -36,8 +36,12 @@ class ParquetFile:
                 held = file.schema_arrow.names
                 names = None if wanted is None else [name for name in dict.fromkeys(held) if wanted(trim(name))]
                 tables = [file.read(names)] if rows is None else file.iter_batches(rows, None, names, use_threads=False)
+                ranges, first = range_columns(file.schema_arrow, file.metadata.num_rows), 0
                 for table in tables:
-                    frame = from_arrow(table)
+                    frame = from_arrow(table).assign(
+                        **{name: r[first : first + len(table)] for name, r in ranges.items()}
+                    )
+                    first += len(table)
                     for name in (name for name in self.keys if name not in held):
                         frame[name] = self.keys[name]
                     frame.columns = ["row_names" if name == "__index_level_0__" else trim(name) for name in frame]
@@ -65,14 +69,14 @@ def find_files(path: Path) -> list[ParquetFile]:
     paths = sorted(_walk(path))
     if not paths:
         raise FileError(f"The folder {path} holds no Parquet file.")
-    folders = [[part.partition("=") for part in own.relative_to(path).parts[:-1]] for own in paths]
-    texts = [{unquote(name): unquote(text) for name, sign, text in own if sign} for own in folders]
-    names = dict.fromkeys(name for own in texts for name in own)
+    folders = [[part.partition("=") for part in file.relative_to(path).parts[:-1]] for file in paths]
+    texts = [{unquote(name): unquote(text) for name, sign, text in parts if sign} for parts in folders]
+    names = dict.fromkeys(name for keys in texts for name in keys)
     as_text = _text_columns(paths[0]) if names else set()
-    values = {name: _typed({own.get(name, _NULL_KEY) for own in texts}, name in as_text) for name in names}
+    values = {name: _typed({keys.get(name, _NULL_KEY) for keys in texts}, name in as_text) for name in names}
     return [
-        ParquetFile(own, {name: values[name].get(keys.get(name, _NULL_KEY)) for name in names})
-        for own, keys in zip(paths, texts, strict=True)
+        ParquetFile(file, {name: values[name].get(keys.get(name, _NULL_KEY)) for name in names})
+        for file, keys in zip(paths, texts, strict=True)
     ]
 
 
@@ -83,10 +87,10 @@ def _walk(folder: Path) -> Iterator[Path]:
     _refuse_table_format(root)
     if root.name == "data":
         _refuse_table_format(root.parent)
-    for own, folders, names in os.walk(folder, followlinks=True):
-        _refuse_table_format(Path(own))
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        _refuse_table_format(Path(parent))
         folders[:] = [name for name in folders if "=" in name or not name.startswith((".", "_"))]
-        for path in (Path(own, name) for name in names if not name.startswith((".", "_"))):
+        for path in (Path(parent, name) for name in names if not name.startswith((".", "_"))):
             if path.suffix.lower() in (".parquet", ".pq", ".parq") or _starts_as_parquet(path):
                 yield path
 

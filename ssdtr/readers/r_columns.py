@@ -42,8 +42,14 @@ def frame_from_r(
         by_code = dict(zip(map(plain_label, column.attribute("labels")), texts, strict=False))
         ranges = [(bounds[0], bounds[1])] if bounds else []
         units = column.attribute("units") if "difftime" in column.attribute("class") else []
-        declare_column(frame, name, by_code, column.attribute("na_values"), ranges, units[0][:-1] if units else None)
+        unit, title = units[0].removesuffix("s") if units else None, _text(column, "label")
+        display_format = _text(column, "format.spss", "format.sas", "format.stata")
+        declare_column(frame, name, by_code, column.attribute("na_values"), ranges, unit, title, display_format)
     return frame
+
+
+def _text(column: RVector, *attributes: str) -> str | None:
+    return next((text for name in attributes for text in column.attribute(name) if isinstance(text, str)), None)
 
 
 def _column(column: RVector, size: int) -> Any:

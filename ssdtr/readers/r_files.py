@@ -20,7 +20,7 @@ import pandas as pd
 from ssdtr.errors import FileError, import_extra
 from ssdtr.readers.column import decode_text
 from ssdtr.readers.compressed import decompress
-from ssdtr.readers.options import FileOptions, choose_table
+from ssdtr.readers.options import FileOptions
 from ssdtr.readers.r_columns import frame_from_r
 
 # From R's serialisation format: how a binary file starts, the numbers of some types, and flags.
@@ -40,10 +40,10 @@ def read_r(path: Path, name: str, options: FileOptions) -> pd.DataFrame:
         objects = dict(zip(top.attribute("names"), top.items(), strict=False))
     else:
         objects = {path.stem: top}
-    frames = [label for label, found in objects.items() if found.is_frame]
+    frames = [label for label, saved in objects.items() if saved.is_frame]
     if not frames:
         raise FileError(f"{name} holds no data frame. In R, save as.data.frame(...) of the table.")
-    table = objects[choose_table(frames, frames, options.object, "object", name)]
+    table = objects[options.choose_table(frames, frames, "object", name)]
     rows = table.attribute("row.names")
     # Plain row numbers are kept as a blank and their count.
     size = abs(rows[1]) if len(rows) == 2 and rows[0] is None else len(rows)

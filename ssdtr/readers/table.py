@@ -30,9 +30,16 @@ PLACE_IN_FILE = "place in the file"
 
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
-    """Accept a pandas, polars or Dask frame, an Arrow table, a dict of columns, or one patient's dict or Series."""
+    """Accept a pandas, polars or Dask frame, an Arrow table, a dict of columns, or one patient's dict or Series.
+
+    The result is a copy: any of these may share its memory with an array that the caller goes on to change.
+    """
+    return _as_pandas(data, argument).copy()
+
+
+def _as_pandas(data: Any, argument: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
+        return data
     if isinstance(data, pd.Series):
         return pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
     if isinstance(data, Mapping):

@@ -5,6 +5,7 @@ The frame keeps the codes, and the labels travel in its ``attrs``. `ssdtr.reader
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,16 +16,22 @@ from pandas.api import types
 from ssdtr.formula.columns import YES_NO, Label, plain_label
 
 _KEY = "ssdtr codebook"
+_PADDED = re.compile(r"(?:[NZ]|%0)(\d+)(?:\.0?[fg]?)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Codebook:
-    """What a file says of one column: the label of each code, the codes that were blanked, and a unit of time."""
+    """What a file says of one column: the label of each code, and the codes that were blanked as missing.
+
+    `declare_column` describes the rest.
+    """
 
     labels: dict[Label, str] = field(default_factory=dict)
     blanked: tuple[Label, ...] = ()
     n_blanked: int = 0
     unit: str | None = None
+    title: str | None = None
+    digits: int = 0
 
     @property
     def answers(self) -> dict[Label, float]:
@@ -44,6 +51,8 @@ def declare_column(
     missing: Iterable[Any] = (),
     missing_ranges: Iterable[tuple[float, float]] = (),
     unit: str | None = None,
+    title: str | None = None,
+    display_format: str | None = None,
 ) -> None:
     """Give a column of codes its value labels, and blank the codes that stand for missing. This changes `frame`.
 
@@ -62,6 +71,10 @@ def declare_column(
         Ranges of such codes, with both ends: haven's ``na_range``.
     unit : str, optional
         For numbers that are durations, their unit, such as "week".
+    title : str, optional
+        The variable label, such as "Age (years)".
+    display_format : str, optional
+        That of SPSS, SAS or Stata. One such as ``N7``, ``Z7.`` or ``%07.0f`` pads an identifier with zeros.
     """
     if list(frame.columns).count(name) != 1:
         return  # A model that reads a repeated name is refused.
@@ -81,9 +94,27 @@ def declare_column(
 
     given = {**known.labels, **{plain_label(code): str(text).strip() for code, text in (labels or {}).items()}}
     given = {code: text for code, text in given.items() if text and is_value(code)}
-    known = replace(known, labels=given, unit=unit or known.unit)
+    padding = _PADDED.fullmatch(display_format or "")
+    known = replace(known, labels=given, unit=unit or known.unit, title=(title or "").strip() or known.title)
+    known = replace(known, digits=int(padding[1])) if padding else known
     if known != Codebook():
-        frame.attrs[_KEY] = {**frame.attrs.get(_KEY, {}), name: known}
+        set_codebook(frame, name, known)
+
+
+def set_codebook(frame: pd.DataFrame, name: str, codebook: Codebook) -> None:
+    frame.attrs[_KEY] = _Codebooks({**frame.attrs.get(_KEY, {}), name: codebook})
+
+
+class _Codebooks(dict[str, Codebook]):
+    """Never changed in place, and so not copied: pandas would copy all of them for each column that it hands out."""
+
+    def __deepcopy__(self, memo: object) -> _Codebooks:
+        return self
+
+
+def variable_labels(frame: pd.DataFrame) -> dict[str, str]:
+    """Return the titles that the table's source gave its columns."""
+    return {name: codebook.title for name, codebook in frame.attrs.get(_KEY, {}).items() if codebook.title}
 
 
 def codebook_of(frame: pd.DataFrame, name: str) -> Codebook:
@@ -94,5 +125,7 @@ def rename_columns(frame: pd.DataFrame, new_names: Mapping[Any, str]) -> pd.Data
     """Rename columns, each with its codebook."""
     renamed = frame.set_axis([new_names.get(name, name) for name in frame.columns], axis=1)
     if _KEY in frame.attrs:
-        renamed.attrs = {_KEY: {new_names.get(name, name): book for name, book in frame.attrs[_KEY].items()}}
+        renamed.attrs = {
+            _KEY: _Codebooks({new_names.get(name, name): book for name, book in frame.attrs[_KEY].items()})
+        }
     return renamed

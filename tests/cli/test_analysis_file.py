@@ -61,7 +61,7 @@ def test_blanks_in_a_streamed_table_and_indicators(study):
 @pytest.mark.parametrize(
     ("top", "end", "words"),
     [
-        ("version = 3", "", "reads 1 to 2. Upgrade"),
+        ("version = 4", "", "reads 1 to 3. Upgrade"),
         ('estimator = "dr"', "", r"one of 'qlearning', 'dwols'.*belongs under \[value\]"),
         ("", "[fit]\nfolds = 999", r"folds = 999 under \[fit\] is more than"),
         ("", '[fit]\nimputer = "froest"', r"imputer = 'froest' under \[fit\] is not known"),

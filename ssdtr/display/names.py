@@ -113,7 +113,7 @@ class Names:
 
 def names_of(*decisions: Decision) -> Names:
     """Return the names of the model's columns. An indicator of blanks is named after the column that it marks."""
-    labels = dict(getattr(decisions[0], "column_labels", {}))
+    labels = dict(decisions[0].column_labels)
     marks = {mark: name for decision in decisions for mark, name in decision.fills.indicators.items()}
     return Names(labels | {mark: f"{labels.get(name, name)} is blank" for mark, name in marks.items()})
 

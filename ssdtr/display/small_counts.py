@@ -11,7 +11,8 @@ from ssdtr.errors import check_count
 HIDDEN = "*"
 # A whole number that stands alone, with what comes before it if that shows it to be no count of patients.
 _NUMBER = re.compile(
-    r"""('[^']*'|"[^"]*"|\[[^\]]*\]|(?:[Ss]tage|horizon|[=<>≤≥]|\b(?:is|past|to|as|than|seed|or|holds|near))\ \d+)
+    r"""((?<!\w)'[^']*'|"[^"]*"|“[^”]*”|\[[^\]]*\]
+    |(?:[Ss]tage|horizon|[=<>≤≥]|\b(?:is|past|to|as|than|seed|or|holds|near))\ \d+)
     |(?<![\w.,=-])(\d+)(?![\w%-]|[.,]\d|\ (?:folds|times|arms|fixed|steps|clusters|degrees|more))""",
     re.VERBOSE,
 )

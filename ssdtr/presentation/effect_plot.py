@@ -10,6 +10,7 @@ import pandas as pd
 from ssdtr.cohort.patients import Patients
 from ssdtr.display.axes import GREY, colour, legend_below, level, line_style, plain, prepare
 from ssdtr.display.inference import critical_value
+from ssdtr.display.small_counts import usual_range
 from ssdtr.display.wording import arm_name, versus
 from ssdtr.errors import check_choice
 from ssdtr.formula.columns import Coded, as_coded, is_blank, levels_in_use
@@ -42,7 +43,9 @@ class EffectCurve(NamedTuple):
     held: dict[str, Any]
 
 
-def effect_curve(record: Record, rule: StageRule, labeled: Patients, covariate: str, at: dict[str, Any]) -> EffectCurve:
+def effect_curve(
+    record: Record, rule: StageRule, labeled: Patients, covariate: str, at: dict[str, Any], min_count: int | None = None
+) -> EffectCurve:
     decision, facing = rule.decision, labeled.facing(rule.number - 1)
     reads = set(decision.tailoring) - set(decision.fills.indicators)
     check_choice(
@@ -60,7 +63,13 @@ def effect_curve(record: Record, rule: StageRule, labeled: Patients, covariate: 
         for node, f in decision.q.factors.items()
     )
     discrete = isinstance(along, Coded) or as_factor or len(values) <= _FEW_VALUES
-    grid: Any = list(values) if discrete else np.linspace(float(values[0]), float(values[-1]), 200)
+    ends = values[0], values[-1]
+    if min_count is not None and discrete:
+        counts = np.bincount(as_coded(along).positions_in(values) + 1)[1:]
+        values = tuple(value for value, count in zip(values, counts, strict=True) if count > 1)
+    elif min_count is not None:
+        ends = usual_range(np.asarray(along)[~is_blank(along)], min_count)
+    grid: Any = list(values) if discrete else np.linspace(float(ends[0]), float(ends[1]), 200)
     estimates, errors = rule.effects(pd.DataFrame({**held, covariate: grid}), record.kinds)
     return EffectCurve(grid, discrete, estimates, errors, held)
 
@@ -73,8 +82,11 @@ def plot_effect(
     at: dict[str, Any],
     alpha: float,
     ax: Axes | None,
+    min_count: int | None = None,
 ) -> Axes:
-    grid, discrete, estimates, errors, held = effect_curve(record, rule, labeled, covariate, at)
+    """With `min_count` the plot is for sharing, and shows no single patient: no rug, no extreme and no lone label."""
+    grid, discrete, estimates, errors, held = effect_curve(record, rule, labeled, covariate, at, min_count)
+    say = record.names.column
     decision, facing = rule.decision, labeled.facing(rule.number - 1)
     along = labeled.columns[covariate][facing]
     ax, critical = prepare(ax), critical_value(alpha, record.facts.df)
@@ -93,15 +105,15 @@ def plot_effect(
     if discrete:
         ax.set_xticks(range(len(grid)), [plain(value, 70 // len(grid) + 1) for value in grid])
         ax.set_xlim(-0.5, len(grid) - 0.5)
-    else:
+    elif min_count is None:
         ax.plot(np.asarray(along), np.full(facing.sum(), 0.02), "|", color=GREY, transform=ax.get_xaxis_transform())
     ax.axhline(0, color="black", linewidth=0.8)
     fixed = ", ".join(
-        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}" for name, value in held.items()
+        f"{say(name)} = {f'{value:.4g}' if isinstance(value, float) else value}" for name, value in held.items()
     )
-    ax.set_xlabel(plain(covariate))
+    ax.set_xlabel(plain(say(covariate), 70))
     ax.set_ylabel(plain(f"Difference in the {outcome_name(record, rule.number)}", 36) + f"\n({level(alpha)})")
-    title = plain(f"Effect of {decision.treatment} by {covariate}", 60)
+    title = plain(f"Effect of {say(decision.treatment)} by {say(covariate)}", 60)
     ax.set_title(title + ("\n" + plain(f"at {fixed}", 66) if fixed else ""), fontsize=11)
     _say_which_side_is_better(ax, rule)
     legend_below(ax)

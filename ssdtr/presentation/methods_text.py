@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from ssdtr import __version__
-from ssdtr.display.wording import in_words
+from ssdtr.display.names import Names
+from ssdtr.display.small_counts import hide_in_text
+from ssdtr.display.wording import in_words, treatment_name
 from ssdtr.equations.value import DEFAULT_TRIM
 from ssdtr.errors import InputError
 from ssdtr.evaluation.comparison import DEFAULT_FOLDS, Comparison, Value
+from ssdtr.formula.syntax import parse_sides
+from ssdtr.presentation.made_by import made_by
 from ssdtr.record.record import FitInfo, Record, StageRecord
-from ssdtr.record.wording import is_randomised, outcome_name
-from ssdtr.rules.tree.tree import Tree
+from ssdtr.record.wording import is_randomised, outcome_name, time_words
+from ssdtr.rules.tree.tree import Tree, depth_searched
 
 # A reference is listed if its key stands in the paragraph.
 _REFERENCES = {
@@ -24,8 +28,9 @@ _REFERENCES = {
     "1073-1097.",
     "Robins, Rotnitzky and Zhao, 1994": "Robins JM, Rotnitzky A, Zhao LP (1994). Estimation of regression coefficients "
     "when some regressors are not always observed. Journal of the American Statistical Association 89(427), 846-866.",
-    "Sonabend-W et al., 2021": "Sonabend-W A, Laha N, Ananthakrishnan AN, Cai T, Mukherjee R (2021). Semi-supervised "
-    "off policy reinforcement learning. arXiv:2012.04809.",
+    "Sonabend-W et al., 2023": "Sonabend-W A, Laha N, Ananthakrishnan AN, Cai T, Mukherjee R (2023). Semi-supervised "
+    "off-policy reinforcement learning and value estimation for dynamic treatment regimes. Journal of Machine Learning "
+    "Research 24(323), 1-86.",
     "Wallace and Moodie, 2015": "Wallace MP, Moodie EEM (2015). Doubly-robust dynamic treatment regimen estimation via "
     "weighted least squares. Biometrics 71(3), 636-644.",
     "Zhang et al., 2013": "Zhang B, Tsiatis AA, Laber EB, Davidian M (2013). Robust estimation of optimal dynamic "
@@ -45,21 +50,22 @@ _ESTIMATORS = {
     "ipw": "inverse probability weighting",
     "plugin": "the mean of the first stage's fitted Q function",
 }
+_MOST_LISTED = 12
 REFERENCES_HEADING = "\n\nReferences\n"
 
 
-def methods_text(record: Record, results: Sequence[Any]) -> str:
+def methods_text(record: Record, results: Sequence[Any], min_count: int = 1) -> str:
     for result in results:
         if not isinstance(result, Value | Comparison | Tree):
             raise InputError(f"methods_text takes results of value(), compare() and tree(), not {result!r}.")
-    facts = record.facts
+    facts, names = record.facts, record.names
     sentences = [
         *_rule(record),
-        *(sentence for stage in record.stages for sentence in _stage(stage, len(record.stages))),
+        *(sentence for stage in record.stages for sentence in _stage(record, stage)),
         *_blanks(facts),
-        *_review(facts),
-        *_surrogates(facts),
-        *_covariance(facts),
+        *(hide_in_text(sentence, min_count) for sentence in _review(facts, names)),
+        *_surrogates(facts, names),
+        *_covariance(facts, names),
         *_values([result for result in results if not isinstance(result, Tree)]),
         *(_tree(result) for result in results if isinstance(result, Tree)),
         *_assumptions(record),
@@ -70,7 +76,7 @@ def methods_text(record: Record, results: Sequence[Any]) -> str:
 
 
 def _rule(record: Record) -> Iterator[str]:
-    treatments = [stage.rule.decision.treatment for stage in record.stages]
+    treatments = [treatment_name(stage.rule.decision) for stage in record.stages]
     kind = "a dynamic treatment regime" if len(treatments) > 1 else "an individualised treatment rule"
     aim = "maximise" if record.facts.higher_is_better else "minimise"
     how = "Q-learning with linear Q functions (Murphy, 2005)"
@@ -82,39 +88,60 @@ def _rule(record: Record) -> Iterator[str]:
     yield f"We estimated {kind} for {in_words(treatments)}, to {aim} the {outcome_name(record)}, by {how}."
 
 
-def _stage(stage: StageRecord, n_stages: int) -> Iterator[str]:
-    decision = stage.rule.decision
-    start = f"At stage {stage.rule.number} the" if n_stages > 1 else "The"
-    assignment = f"{'logistic' if len(decision.arms) == 2 else 'multinomial logistic'} regression, {stage.assignment}"
-    assignment = "were known by design" if is_randomised(stage) else f"came from {assignment}"
-    yield (
-        f"{start} arms were {in_words(map(str, decision.arms))}, the Q function was {decision.q.formula.text}, and "
-        f"the probabilities of treatment {assignment}."
-    )
+def _listed(names: Names, columns: Iterable[str]) -> str:
+    return _shortened([names.column(name) for name in dict.fromkeys(columns)])
+
+
+def _shortened(items: list[str]) -> str:
+    return in_words(items if len(items) <= _MOST_LISTED else [*items[:5], f"{len(items) - 5} more"])
+
+
+def _on(names: Names, formula: str) -> str:
+    """Say what a regression is on."""
+    terms = names.terms(formula)
+    return f"on {_shortened(terms)}" if terms else "with an intercept alone"
+
+
+def _stage(record: Record, stage: StageRecord) -> Iterator[str]:
+    decision, names, several = stage.rule.decision, record.names, len(record.stages) > 1
+    start = f"At stage {stage.rule.number} the" if several else "The"
+    yield f"{start} arms were {in_words(map(str, decision.arms))}."
+    terms: dict[bool, list[str]] = {True: [], False: []}
+    for term in decision.q.formula.terms:
+        others = [names.expression(node) for node in term if node.columns != (decision.treatment,)]
+        terms[any(decision.treatment in node.columns for node in term)] += [" × ".join(others)] if others else []
+    adjusted = f"adjusted for {_shortened(terms[False])}" if terms[False] else "had no covariates"
+    tailored = f"depend on {_shortened(terms[True])}" if terms[True] else "be the same for all"
+    yield f"{start} Q function {adjusted}, and let the effect of treatment {tailored}."
+    model = f"{'logistic' if len(decision.arms) == 2 else 'multinomial logistic'} regression"
+    assignment = "were known by design" if is_randomised(stage) else f"came from {model} {_on(names, stage.assignment)}"
+    yield f"{start} probabilities of treatment {assignment}."
     if decision.eligible:
         otherwise = stage.follow_up.get("otherwise")
-        others = "kept their own outcomes" if otherwise is None else f"had an outcome of {otherwise:g} at that stage"
-        yield f"Only patients with {decision.eligible.text} faced that decision; the others {others}."
-    if open_if := [
-        f"{arm} if {node.text}" for arm, node in zip(decision.arms, decision.available, strict=False) if node
-    ]:
+        rest = "kept their own outcomes" if otherwise is None else f"had an outcome of {otherwise:g} at that stage"
+        yield f"Patients faced that decision only if {names.expression(decision.eligible)}; the others {rest}."
+    conditions = zip(decision.arms, decision.available, strict=False)
+    if open_if := [f"{arm} if {names.expression(node)}" for arm, node in conditions if node]:
         yield f"Some arms were available only under a condition: {'; '.join(open_if)}."
-    yield from _follow_up(stage.follow_up, f" at stage {stage.rule.number}" * (n_stages > 1))
+    yield from _follow_up(record, stage.follow_up, f" at stage {stage.rule.number}" * several)
 
 
-def _follow_up(given: dict[str, Any], where: str) -> Iterator[str]:
+def _follow_up(record: Record, given: dict[str, Any], where: str) -> Iterator[str]:
     for argument, moment in (("reached", "before the decision"), ("completed", "before the outcome")):
         if argument in given:
             yield (
                 f"Loss to follow-up {moment}{where} was allowed for by augmented inverse probability weighting, with "
-                f"the logistic model {given[argument]}, which takes loss to be at random given the past."
+                f"a logistic model {_on(record.names, given[argument])}, which takes loss to be at random "
+                "given the past."
             )
     if "horizon" in given:
-        how = "the Kaplan-Meier estimator" if given["censoring"] is None else f"a Cox model ({given['censoring']})"
+        censoring = given["censoring"]
+        how = "the Kaplan-Meier estimator" if censoring is None else f"a Cox model {_on(record.names, censoring)}"
         yield (
-            f"Times{where} were restricted to {given['horizon']:g}, and replaced by pseudo-outcomes through augmented "
-            f"inverse probability of censoring weighting. Censoring was modelled within each arm by {how}, and taken "
-            f"to be independent of the event given the arm{' and those terms' * (given['censoring'] is not None)}."
+            f"Follow-up{where} was restricted to {time_words(record, given['horizon'])}, and times were replaced by "
+            "pseudo-outcomes through augmented inverse probability of censoring weighting. Censoring was modelled "
+            f"within each arm by {how}, and taken to be independent of the event given the arm"
+            f"{' and those terms' * (censoring is not None)}."
         )
 
 
@@ -128,7 +155,7 @@ def _blanks(facts: FitInfo) -> Iterator[str]:
         )
 
 
-def _review(facts: FitInfo) -> Iterator[str]:
+def _review(facts: FitInfo, names: Names) -> Iterator[str]:
     total, unreviewed = facts.n_labeled + facts.n_unlabeled, facts.n_unlabeled - facts.n_settled
     if not facts.n_unlabeled:
         yield f"The outcomes were known for all {total:,} patients, as far as they were followed."
@@ -138,31 +165,33 @@ def _review(facts: FitInfo) -> Iterator[str]:
         counts += [f"{facts.n_settled:,} had none that needed a review"] * bool(facts.n_settled)
         yield f"Of {total:,} patients, {in_words(counts)}."
         if facts.recorded:
-            yield f"No review was needed for {in_words(facts.recorded)}, which the records gave for everyone."
+            yield f"No review was needed for {_listed(names, facts.recorded)}, which the records gave for everyone."
     if facts.label_probability is None and unreviewed:
         yield "We took the reviewed patients to be a simple random sample."
-    elif facts.label_probability_estimated and unreviewed:
+    elif facts.label_probability and facts.label_probability_estimated and unreviewed:
         yield (
-            f"The probability of review was estimated by logistic regression ({facts.label_probability}), "
+            f"The probability of review was estimated by logistic regression "
+            f"{_on(names, facts.label_probability)}, "
             "which assumes that outcomes are missing at random given those terms."
         )
     elif facts.label_probability is not None and not facts.label_probability_estimated:
-        yield f"Each patient's probability of review was given by the design ({facts.label_probability})."
+        yield f"Each patient's probability of review was given by the design ({names.column(facts.label_probability)})."
 
 
-def _surrogates(facts: FitInfo) -> Iterator[str]:
+def _surrogates(facts: FitInfo, names: Names) -> Iterator[str]:
     if facts.imputer is None:
         if facts.n_unlabeled > facts.n_settled:
             weighted = ", weighted by the inverse of that probability" * (facts.label_probability is not None)
             yield f"The models were fitted to the patients with all their outcomes alone{weighted}; none was imputed."
         return
-    formulas = list(dict.fromkeys(facts.imputation.values()))
-    sources = f"the surrogates ({'; '.join(formulas)}) and " * bool(formulas) + "the models' covariates and treatments"
+    surrogates = [name for formula in facts.imputation.values() for name in parse_sides(formula)[1].columns]
+    sources = f"the surrogates ({_listed(names, surrogates)}) and " if surrogates else ""
+    sources += "the models' covariates and treatments"
     learner = _IMPUTERS.get(facts.imputer, f"scikit-learn's {facts.imputer}")
     yield f"We predicted the outcomes from {sources} by {learner}, cross-fitted in {facts.folds} folds."
     if facts.method == "refit":
         yield (
-            "Following the semi-supervised estimator of Sonabend-W et al., 2021, the predictions were refitted to "
+            "Following the semi-supervised estimator of Sonabend-W et al., 2023, the predictions were refitted to "
             "remove their bias, and the Q functions were then projected on the patients without outcomes."
         )
     else:
@@ -170,12 +199,12 @@ def _surrogates(facts: FitInfo) -> Iterator[str]:
             "The predictions entered augmented inverse probability weighted estimating equations (Robins, Rotnitzky "
             "and Zhao, 1994), as in prediction-powered inference with cross-fitting (Angelopoulos et al., 2023; Zrnic "
             "and Candès, 2024): the known outcomes correct them, so that the estimates are consistent even if the "
-            "predictions are wrong. The aim is that of semi-supervised Q-learning (Sonabend-W et al., 2021), but the "
+            "predictions are wrong. The aim is that of semi-supervised Q-learning (Sonabend-W et al., 2023), but the "
             "estimator is not that paper's."
         )
 
 
-def _covariance(facts: FitInfo) -> Iterator[str]:
+def _covariance(facts: FitInfo, names: Names) -> Iterator[str]:
     detail = {
         "HC3": ", with small-sample corrections of the jackknife, or HC3, type (MacKinnon and White, 1985)",
         "paper": ", taking the patients without outcomes to be infinitely many" * (facts.imputer is not None),
@@ -183,13 +212,14 @@ def _covariance(facts: FitInfo) -> Iterator[str]:
     yield f"Standard errors came from the sandwich estimator{detail.get(facts.cov_type, '')}."
     if facts.cluster is not None:
         yield (
-            f"They allowed for clustering by {facts.cluster}, and intervals used a t distribution with {facts.df} "
-            "degrees of freedom."
+            f"They allowed for clustering by {names.column(facts.cluster)}, and intervals used a t distribution "
+            f"with {facts.df} degrees of freedom."
         )
 
 
 def _values(results: Sequence[Value | Comparison]) -> Iterator[str]:
-    used = [(own._estimator, own._trim, own._cv) for own in results]
+    made = list(map(made_by, results))
+    used = [(how.estimator, how.trim, how.cv) for how in made]
     for estimator, trim, cv in used or [("dr", DEFAULT_TRIM, DEFAULT_FOLDS)]:
         trimmed = f", with probabilities of treatment below {trim:g} raised to that"
         trimmed *= bool(trim) and estimator != "plugin"
@@ -198,15 +228,15 @@ def _values(results: Sequence[Value | Comparison]) -> Iterator[str]:
             yield "A learned rule was judged on the patients from whom it was learned, which is optimistic."
         else:
             yield f"A learned rule was judged by {cv}-fold cross-validation, being learned again for each fold."
-    for own in results:
-        if (repeats := own._values.n_repeats) > 1:
-            yield f"The cross-validation was repeated {repeats} times."
-        if own._values.best_fixed is not None:
+    for how in made:
+        if how.n_repeats > 1:
+            yield f"The cross-validation was repeated {how.n_repeats} times."
+        if how.best_fixed is not None:
             yield "The best fixed regime was likewise chosen again for each fold."
 
 
 def _tree(tree: Tree) -> str:
-    depth = f" of depth at most {tree._origin.grower.depth}" if tree._origin else ""
+    depth = f" of depth at most {most}" if (most := depth_searched(tree)) else ""
     return (
         f"A simpler rule was found by searching the decision trees{depth} for the highest sum of doubly robust scores "
         f"(Zhou, Athey and Wager, 2023){', from the last stage back' * (tree.n_stages > 1)}."

@@ -19,8 +19,8 @@ class PatientGroups:
 
     Attributes
     ----------
-    reviewed : dict
-        The columns that only a review reveals, with their stages.
+    reviewed : frozenset of str
+        The columns that only a review reveals.
     propensities : Propensities, optional
         If the groups are weighted.
     arms_need_review : bool
@@ -29,7 +29,7 @@ class PatientGroups:
 
     stage: int
     n_arms: int
-    reviewed: dict[str, int]
+    reviewed: frozenset[str]
     review: Review
     complete: AsObserved
     propensities: Propensities | None
@@ -45,7 +45,7 @@ class PatientGroups:
         ]
         need_review = not spec.reviewed.keys().isdisjoint([*read, spec.stages[stage].treatment])
         return cls(
-            stage, n_arms, dict(spec.reviewed), cohort.review, AsObserved.learn(cohort), propensities, need_review
+            stage, n_arms, frozenset(spec.reviewed), cohort.review, AsObserved.learn(cohort), propensities, need_review
         )
 
     @property
@@ -81,7 +81,7 @@ class PatientGroups:
         members = np.array([received >= -1, *(received == arm for arm in range(self.n_arms)), *by_review], dtype=float)
         arms, for_others = self.partitions[0], np.ones(patients.size)
         if reviewed_column is not None and self.by_design:
-            for_others = 1 / self.review.of_outcome(patients, self.reviewed[reviewed_column])
+            for_others = 1 / self.review.of_column(patients, reviewed_column)
         weights = members * for_others
         if self.propensities is not None:
             whole = np.where(settled | patients.labeled, 1 / self.review(patients), 0)

@@ -89,7 +89,7 @@ class TableOne(Tabular):
         decision, variables = cohort.designs.stages[stage].decision, _variables(cohort, stage, columns, medians)
         self._groups, self._names = (
             PatientGroups.plan(cohort, stage, propensities),
-            Names(getattr(cohort.spec, "column_labels", {})),
+            Names(cohort.spec.column_labels),
         )
         self._arms = [arm_name(decision, arm) for arm in range(len(decision.arms))]
         on_chunk = partial(_tallies, self._groups, variables)
@@ -235,7 +235,8 @@ def _variables(
     for name in (with_median := column_names(cohort, medians, "medians")):
         check_choice("medians", name, numbers)
     centres = {name: float(np.nan_to_num(pd.Series(labeled[name]).mean())) for name in numbers}
-    orders = {name: tuple(map(str, own.levels)) for name, own in labeled.items() if isinstance(own, Coded)}
+    whole = {name: cohort.labeled.table.read(name, "label", "The data") for name in kinds if kinds[name] == "label"}
+    orders = {name: tuple(map(str, as_coded(column).levels)) for name, column in whole.items()}
     return {
         name: _Variable(kinds[name], centres.get(name), name in with_median, orders.get(name, ())) for name in kinds
     }
@@ -265,7 +266,9 @@ def _levels(name: str, order: Sequence[str], tally: Tally) -> dict[str, np.ndarr
     _check_levels(name, len(tally.by_value))
     labels = sorted(map(plain_label, tally.by_value.index), key=lambda label: (isinstance(label, str), label))
     found = {str(plain_label(label)): row.to_numpy().reshape(2, -1) for label, row in tally.by_value.iterrows()}
-    levels = {label: found[label] for label in (*order, *map(str, labels)) if label in found}
+    levels = {
+        label: found[label] for label in (order if found.keys() <= set(order) else map(str, labels)) if label in found
+    }
     rare = [levels.pop(label) for label in list(levels) if levels[label][0, 0] == 1]
     return levels | ({_RARE: np.sum(rare, axis=0)} if rare else {})
 

@@ -107,12 +107,14 @@ def summarise(record: Record, stages: Sequence[StageRecord], alpha: float) -> Te
 
 def flow_tables(stages: Sequence[StageRecord]) -> list[TextTable]:
     """Return the flow of patients by stage; a fit saved by the first release has none."""
-    if not stages[0].flow:
-        return []
+    return [frame_table("Patients", flow_frame(stages))] if stages[0].flow else []
+
+
+def flow_frame(stages: Sequence[StageRecord]) -> pd.DataFrame:
     frame = pd.DataFrame([stage.flow for stage in stages], [f"Stage {stage.rule.number}" for stage in stages], FLOW)
     after_censoring = any("horizon" in stage.follow_up for stage in stages[:-1])
     skipped = "died, censored or skipped" if after_censoring else "died or skipped"
-    return [frame_table("Patients", frame.rename(columns={"faced": "faced the decision", "skipped": skipped}))]
+    return frame.rename(columns={"faced": "faced the decision", "skipped": skipped})
 
 
 def _agreement_notes(facts: FitInfo) -> list[str]:

@@ -2,9 +2,24 @@
 
 from __future__ import annotations
 
+import re
+
+from ssdtr.cohort.stage_spec import time_and_event
 from ssdtr.display.wording import arm_name
 from ssdtr.formula.columns import match_labels
+from ssdtr.formula.syntax import Node
 from ssdtr.record.record import Record, StageRecord
+
+_MEASURES = {
+    "survival": "probability of being free of {event} at {horizon}",
+    "mean_time": "mean time free of {event} (up to {horizon})",
+    "risk": "risk of {event} by {horizon}",
+    "time_lost": "mean time spent after {event} (up to {horizon})",
+}
+_UNITS = re.compile(r"(?<![a-z])(hours|days|weeks|months|years)(?![a-z])")
+_EVENTS = re.compile(r"death|dead|died|relapse|recurrence|progression|failure|remission|recovery|discharge", re.I)
+# Such a label names the column, and not its event.
+_NO_EVENT = re.compile(r"status|indicator|censor|cause|event|alive|surviv|[=?]", re.I)
 
 
 def regime_name(record: Record, name: str) -> str:
@@ -22,16 +37,56 @@ def outcome_name(record: Record, first_stage: int = 1) -> str:
     stages = [stage for stage in record.stages[first_stage - 1 :] if stage.rule.decision.q.formula.left]
     timed = [stage.follow_up for stage in stages if "horizon" in stage.follow_up]
     if len(timed) == len(stages) and len({own["measure"] for own in timed}) == 1:
-        horizon = sum(own["horizon"] for own in timed)
-        if timed[0]["measure"] == "survival":
-            return f"probability of surviving past {horizon:g}"
-        return f"restricted mean survival time up to {horizon:g}"
-    names = [left.text for stage in stages if (left := stage.rule.decision.q.formula.left)]
+        horizon = time_words(record, sum(own["horizon"] for own in timed))
+        return _MEASURES[timed[0]["measure"]].format(event=event_name(record), horizon=horizon)
+    names = [record.names.expression(left) for stage in stages if (left := stage.rule.decision.q.formula.left)]
     if len(stages) > 1:
         return f"mean of {' + '.join(names)}"
     if stages[0].binary_outcome:
         return f"{'probability' if record.facts.higher_is_better else 'risk'} of {names[0]}"
     return f"mean {names[0]}"
+
+
+def _time_and_event(record: Record) -> list[Node]:
+    """Return the two arguments of the last ``Surv``."""
+    left = [stage.rule.decision.q.formula.left for stage in record.stages if "horizon" in stage.follow_up][-1]
+    assert left is not None
+    return time_and_event(left) or []
+
+
+def event_name(record: Record) -> str:
+    """Name the event of a censored time. It need not be death: only a label, or a name like "relapse", tells."""
+    event = _time_and_event(record)[1]
+    while event.kind == "group" or event.value == "I":
+        event = event.args[0]
+    if event.kind == "chain" and event.value == ("==",) and event.args[1].kind == "literal":
+        if isinstance(event.args[1].value, str):
+            return event.args[1].value
+        event = event.args[0] if event.args[1].value == 1 else event
+    name = record.names.column(event.value) if event.kind == "column" else ""
+    if _NO_EVENT.search(name) or not (name != event.value or _EVENTS.fullmatch(name)) or not name:
+        return "the event"
+    return "death" if name.lower() in ("dead", "died") else name
+
+
+def time_unit(record: Record) -> str:
+    """Return the times' own unit, or the one that a label such as "Follow-up (days)" or a name states, or ""."""
+    if of_durations := next(filter(None, (stage.follow_up.get("unit") for stage in record.stages)), None):
+        return f"{of_durations}s"
+    time = _time_and_event(record)[0]
+    units = set(_UNITS.findall(record.names.column(time.value).lower())) if time.kind == "column" else set()
+    return units.pop() if len(units) == 1 else ""
+
+
+def time_words(record: Record, time: float) -> str:
+    unit = time_unit(record)
+    return f"{time:,.6g} {unit.removesuffix('s') if time == 1 else unit}" if unit else f"time {time:,.6g}"
+
+
+def outcome_unit(record: Record) -> str:
+    """Return the unit of a regime's value, if it is a time whose unit is known."""
+    measures = {stage.follow_up.get("measure") for stage in record.stages if stage.rule.decision.q.formula.left}
+    return time_unit(record) if measures in ({"mean_time"}, {"time_lost"}) else ""
 
 
 def is_randomised(stage: StageRecord) -> bool:

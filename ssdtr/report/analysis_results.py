@@ -1,94 +1,158 @@
-"""All that an analysis finds, and its form as text, JSON and CSV."""
+"""All that an analysis finds. Each part is computed once, when some output asks for it."""
 
 from __future__ import annotations
 
-import json
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
-from ssdtr import __version__
 from ssdtr.checks.diagnostics import Diagnostics
-from ssdtr.errors import EstimationError, EstimationWarning, warn
+from ssdtr.display.small_counts import check_min_count
+from ssdtr.errors import EstimationError, EstimationWarning, SsdtrError, warn
 from ssdtr.evaluation.comparison import Comparison, Value
+from ssdtr.evaluation.survival_curves import why_no_curves
+from ssdtr.presentation.made_by import made_by
+from ssdtr.presentation.methods_text import methods_text
 from ssdtr.presentation.table_one import TableOne
 from ssdtr.record.record import largest_total
+from ssdtr.report.exports import TABLE_NAMES, results_json, results_tables
+from ssdtr.report.sharing import Sharing
 from ssdtr.results.bootstrap import Bootstrap
-from ssdtr.results.fit import QLearningResults
+from ssdtr.results.fit import QLearningResults, analysis_of, record_of
 from ssdtr.rules.description import Description
-from ssdtr.rules.tree.tree import Tree
+from ssdtr.rules.tree.tree import Tree, hiding_small_counts
 
-_CHECKS = ("imputation", "balance", "overlap", "uncertainty")
-_RULES = ("rule", "scores", "shares", "tree", "tree_comparison")
-_ESTIMATES = ("coefficients", "efficiency", "value", "comparison", "gains", "bootstrap")
-TABLE_NAMES = (*_RULES, *_ESTIMATES, "table_one", *_CHECKS)
-SECTIONS = ("value", "compare", "bootstrap", "tree")
-_WARNING = "Warning: "
+__all__ = ["SECTIONS", "TABLE_NAMES", "AnalysisResults"]
+
+T = TypeVar("T")
+
+SECTIONS = ("value", "compare", "bootstrap", "tree", "table_one")
+WARNING = "Warning: "
+
+
+def if_possible(what: str, compute: Callable[[], T], failure: type[Exception] = SsdtrError) -> T | None:
+    """A part that the user did not ask for must not cost them the rest. An error may name rows, so it is not shared."""
+    try:
+        return compute()
+    except failure as error:
+        warn(f"{what} is left out, since it could not be made.", EstimationWarning, detail=str(error))
+        return None
 
 
 @dataclass
 class AnalysisResults:
-    """Each part is computed once, when some output asks for it.
+    """A fit with all that its report, its JSON and its tables hold.
 
     Attributes
     ----------
     options : mapping
         The keyword arguments of each of the `SECTIONS` that was asked for.
+    given : mapping
+        A `comparison`, `tree` or `bootstrap` that the user has made already.
     """
 
     fit: QLearningResults
     alpha: float = 0.05
     options: Mapping[str, dict[str, Any]] = field(default_factory=dict)
+    min_count: int | None = None
+    given: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.record, self.analysis = record_of(self.fit), analysis_of(self.fit, "write_report()")
+        self.least = check_min_count(self.min_count)
+
+    @cached_property
+    def sharing(self) -> Sharing:
+        return Sharing.of(self.record, self.analysis.cohort, self.least)
 
     @cached_property
     def description(self) -> Description:
-        return self.fit.describe()
+        return Description(self.record, self.analysis, self.least)
 
     @cached_property
     def value(self) -> Value:
         return self.fit.value(**self.options.get("value", {}))
 
-    def _compare(self, **own: Any) -> Comparison:
+    def _compare(self, **options: Any) -> Comparison:
         shared = {key: option for key, option in self.options.get("value", {}).items() if key != "regime"}
-        return self.fit.compare(**{**shared, **own}, alpha=self.alpha)
+        return self.fit.compare(**{**shared, **options}, alpha=self.alpha)
 
     @cached_property
     def comparison(self) -> Comparison | None:
         if "compare" in self.options:
             return self._compare(**self.options["compare"])
-        return self.with_fixed_regimes
+        return self.given.get("comparison") or self.with_fixed_regimes
 
     @cached_property
     def with_fixed_regimes(self) -> Comparison | None:
         """The learned rule beside every fixed regime and the care given, whichever others were asked for."""
-        own = self.options.get("compare", {})
-        if "compare" in self.options and "regimes" not in own:
+        asked = self.options.get("compare", {})
+        if "compare" in self.options and not asked.keys() & {"regimes", "subset"}:
             return self.comparison
-        try:
-            return self._compare(**{key: own[key] for key in own.keys() - {"regimes", "reference"}})
-        except EstimationError as error:
-            warn(f"The comparison with fixed regimes is left out. {error}", EstimationWarning)
-            return None
+        options = {key: asked[key] for key in asked.keys() - {"regimes", "reference", "subset"}}
+        return if_possible("The comparison with fixed regimes", lambda: self._compare(**options), EstimationError)
 
     @cached_property
     def gains(self) -> pd.DataFrame | None:
-        return None if self.with_fixed_regimes is None else gains_table(self.with_fixed_regimes)
+        """The learned rule against the care given and the best fixed regime: a row for each of the three."""
+        if (comparison := self.with_fixed_regimes) is None:
+            return None
+        how, table = made_by(comparison), comparison.table
+        estimates = {"learned": table.loc[how.learned], "observed": table.loc[how.observed]}
+        names = {"learned": how.learned, "observed": how.observed}
+        if how.best_fixed is not None:
+            names["best fixed"], estimates["best fixed"] = "best fixed", how.best_fixed
+        elif how.fixed:
+            best = (table["estimate"][how.fixed] * (1 if self.record.facts.higher_is_better else -1)).idxmax()
+            names["best fixed"], estimates["best fixed"] = best, table.loc[best]
+        rows: dict[str, dict[str, Any]] = {}
+        for row, name in names.items():
+            rows[row] = {"name": comparison.best_fixed if name == "best fixed" else name}
+            rows[row] |= estimates[row][["estimate", "se", "lower", "upper"]].to_dict()
+            contrasts = {"difference": comparison.difference} if row != "learned" else {}
+            if contrasts and self.is_risk and min(rows[row]["estimate"], rows["learned"]["estimate"]) > 0:
+                contrasts["ratio"] = comparison.ratio
+            for kind, contrast in contrasts.items():
+                gap = contrast(how.learned, name)
+                rows[row] |= {kind: gap["estimate"], **gap[["lower", "upper"]].add_prefix(f"{kind}_")}
+                rows[row].setdefault("pvalue", gap["pvalue"])
+        return pd.DataFrame.from_dict(rows, "index").rename_axis("regime")
+
+    @property
+    def is_risk(self) -> bool:
+        return largest_total(self.record.stages) == 1
+
+    @cached_property
+    def curves(self) -> pd.DataFrame | None:
+        if self.comparison is None or why_no_curves(self.record):
+            return None
+        return if_possible("The table of curves", self.comparison.survival)
 
     @cached_property
     def bootstrap(self) -> Bootstrap | None:
-        return self.fit.bootstrap(**self.options["bootstrap"]) if "bootstrap" in self.options else None
+        asked = self.options.get("bootstrap")
+        return self.given.get("bootstrap") if asked is None else self.fit.bootstrap(**asked)
 
     @cached_property
     def tree(self) -> Tree | None:
-        return self.fit.tree(**self.options["tree"]) if "tree" in self.options else None
+        asked = self.options.get("tree")
+        return self.given.get("tree") if asked is None else self.fit.tree(**asked)
 
     @cached_property
-    def table_one(self) -> TableOne:
-        return self.fit.table_one()
+    def shown_tree(self) -> Tree | None:
+        if self.tree is None or self.least == 1:
+            return self.tree
+        return hiding_small_counts(self.tree, [stage.flow["faced"] for stage in self.record.stages], self.least)
+
+    @cached_property
+    def table_one(self) -> TableOne | None:
+        asked = self.options.get("table_one")
+        if asked is not None:
+            return self.fit.table_one(**asked, min_count=self.least)
+        return if_possible("Table 1", lambda: self.fit.table_one(min_count=self.least))
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -96,17 +160,18 @@ class AnalysisResults:
 
     @property
     def methods(self) -> str:
-        return self.fit.methods_text(*filter(None, [self.comparison or self.value, self.tree]))
+        reported = list(filter(None, [self.comparison or self.value, self.tree]))
+        return methods_text(self.sharing.rounded(self.record), reported, self.least)
 
     def warnings(self, given: Sequence[str]) -> list[str]:
-        """Return the warnings that were given on the way, with those that the results hold."""
-        notes = [note.removeprefix(_WARNING) for note in self.fit.summary().notes if note.startswith(_WARNING)]
+        """Return the warnings that were given on the way, with those that the results hold, as they may be shared."""
+        notes = [note.removeprefix(WARNING) for note in self.fit.summary().notes if note.startswith(WARNING)]
         notes = [note[0].upper() + note[1:] for note in notes]
-        weights = self.comparison._values.notes if self.comparison else []
-        return list(dict.fromkeys([*given, *weights, *self.diagnostics.warnings, *notes]))
+        weights = made_by(self.comparison).warnings if self.comparison else []
+        return list(dict.fromkeys(map(self.sharing.text, [*given, *weights, *self.diagnostics.warnings, *notes])))
 
     def text(self, with_diagnostics: bool) -> str:
-        """Return the rule, the coefficients and the value, and whatever else was asked for."""
+        """Return, for the terminal, the rule, the coefficients and the value, and whatever else was asked for."""
         summaries = [self.fit.summary(self.alpha), self.value.summary(self.alpha)]
         if "compare" in self.options and self.comparison is not None:
             summaries.append(self.comparison.summary())
@@ -120,89 +185,7 @@ class AnalysisResults:
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The tables by name, each with its index among its columns."""
-        fit, value, limits = self.fit, self.value, ["lower", "upper"]
-        coefficients = pd.DataFrame(
-            {"coef": fit.params, "se": fit.bse, "statistic": fit.tvalues, "pvalue": fit.pvalues}
-        )
-        coefficients[limits] = fit.conf_int(self.alpha).to_numpy()
-        coefficients["treatment_effect"] = [term in fit.stage(at).treatment_terms for at, term in fit.params.index]
-        indexed = {"coefficients": coefficients, "efficiency": fit.efficiency().table, "gains": self.gains}
-        indexed["table_one"] = self.table_one.table
-        if self.comparison is not None:
-            indexed["comparison"] = self.comparison.table
-        if self.bootstrap is not None:
-            indexed["bootstrap"] = self.bootstrap.conf_int(self.alpha).set_axis(limits, axis=1)
-        if self.tree is not None:
-            indexed["tree_comparison"] = self.tree.comparison.table
-        indexed |= {name: getattr(self.diagnostics, name) for name in _CHECKS}
-        row = [value.estimate, value.se, *value.conf_int(self.alpha), value.n_trimmed]
-        tables = {name: table.reset_index() for name, table in indexed.items() if table is not None}
-        tables["value"] = pd.DataFrame([row], columns=["estimate", "se", *limits, "n_trimmed"])
-        return tables | self._rule_tables()
-
-    def _rule_tables(self) -> dict[str, pd.DataFrame]:
-        rule = self.description
-        weights = [
-            (stage, arm, term, weight)
-            for stage, scores in rule.scores.items()
-            for arm in scores.columns
-            for term, weight in scores[arm].items()
-        ]
-        return {
-            "rule": rule.table,
-            "scores": pd.DataFrame(weights, columns=["stage", "arm", "term", "weight"]),
-            "shares": rule.shares.reset_index().join(rule.changed, on="stage"),
-            **({"tree": self.tree.table} if self.tree else {}),
-        }
+        return results_tables(self)
 
     def json(self, data: str, keys: Mapping[str, Any], warnings: Sequence[str]) -> str:
-        tables = {name: [_finite(row) for row in table.to_dict("records")] for name, table in self.tables.items()}
-        notes = [*self.fit.summary().notes, *self.value.summary().notes]
-        document = {
-            "format": "ssdtr-results",
-            "version": 2,
-            "ssdtr": __version__,
-            "data": data,
-            "analysis": keys,
-            **{name: getattr(self.fit, name) for name in ("method", "cov_type", "n_labeled", "n_unlabeled")},
-            "alpha": self.alpha,
-            **tables,
-            "value": tables["value"][0],
-            "covariance": self.fit.cov_params().to_numpy().tolist(),
-            "description": str(self.description),
-            "methods": self.methods,
-            "notes": list(dict.fromkeys(notes)),
-            "warnings": self.warnings(warnings),
-        }
-        return json.dumps(document, indent=1, ensure_ascii=False) + "\n"
-
-
-def gains_table(comparison: Comparison) -> pd.DataFrame:
-    """Set the learned rule against the care given and the best fixed regime: a row for each of the three."""
-    table, record, values = comparison.table, comparison._record, comparison._values
-    learned, observed = (table.index[values.descriptions.index(name)] for name in ("learned", "observed"))
-    names = {"learned": learned, "observed": observed}
-    best = comparison.best_fixed
-    if best is not None:
-        names["best fixed"] = "best fixed"
-    elif values.fixed:
-        sign = 1 if record.facts.higher_is_better else -1
-        best = names["best fixed"] = (sign * table["estimate"].iloc[values.fixed]).idxmax()
-    is_risk, rows = largest_total(record.stages) == 1, {}
-    for row, name in names.items():
-        own = comparison._contrasts(comparison._unit(name)[None]).iloc[0].drop("pvalue")
-        rows[row] = {"name": best if row == "best fixed" else name, **own}
-        contrasts = {"difference": comparison.difference} if row != "learned" else {}
-        if contrasts and is_risk and min(own["estimate"], rows["learned"]["estimate"]) > 0:
-            contrasts["ratio"] = comparison.ratio
-        for kind, contrast in contrasts.items():
-            found = contrast(learned, name)
-            rows[row] |= {kind: found["estimate"], **found[["lower", "upper"]].add_prefix(f"{kind}_")}
-            rows[row].setdefault("pvalue", found["pvalue"])
-    return pd.DataFrame.from_dict(rows, "index").rename_axis("regime")
-
-
-def _finite(row: dict[Any, Any]) -> dict[Any, Any]:
-    """JSON has no NaN."""
-    return {key: None if isinstance(cell, float) and not math.isfinite(cell) else cell for key, cell in row.items()}
+        return results_json(self, data, keys, warnings)

@@ -8,25 +8,31 @@ from html import escape
 import pandas as pd
 
 from ssdtr.display.axes import level
+from ssdtr.display.small_counts import on_hidden
 from ssdtr.display.tables import TextTable
 from ssdtr.display.wording import as_html, capital, decimals_for, with_interval
-from ssdtr.record.wording import outcome_name, regime_name
+from ssdtr.presentation.made_by import made_by
+from ssdtr.record.wording import outcome_name, outcome_unit, regime_name
 from ssdtr.report.analysis_results import AnalysisResults
+from ssdtr.report.sections import value_table
 
 _NAMES = {"learned": "the learned rule", "observed": "the care given", "best fixed": "the best fixed regime"}
 
 
 def first_screen(results: AnalysisResults, warnings: Sequence[str]) -> str:
     """The fit's notes on the data follow the warnings, since some of them are warnings too."""
-    notes = [note for note in results.fit._record.facts.notes if not any(note in warning for warning in warnings)]
+    notes = list(map(results.sharing.text, results.record.facts.notes))
+    notes = [note for note in notes if not any(note in warning for warning in warnings)]
     warnings, heading = [*warnings, *notes], "Warnings and notes" if notes else "Warnings"
     link = f' <a href="#warnings">Read the {heading.lower()} ({len(warnings)}).</a>' if warnings else ""
     alerts = "".join(map(_alert, warnings))
+    is_hidden = results.description.shares.isna().any(axis=None) or results.description.changed.isna().any()
+    rule = results.description._repr_html_() + f'<p class="notes">{on_hidden(results.least)}</p>' * bool(is_hidden)
     quiet = "<p>No check gave a warning. Unmeasured confounding cannot be checked from the data.</p>"
     return "\n".join(
         [
             f'<p class="verdict">{escape(_verdict(results))}{link}</p>\n<div class="answer">',
-            f'<section id="rule">\n<h2>The rule</h2>\n{results.description._repr_html_()}\n</section>\n<div>',
+            f'<section id="rule">\n<h2>The rule</h2>\n{rule}\n</section>\n<div>',
             f'<section id="value">\n<h2>Its value</h2>\n{as_html(_value_parts(results))}\n</section>',
             f'<section id="warnings">\n<h2>{heading}</h2>',
             f'<ul class="warnings">{alerts}</ul>' if warnings else quiet,
@@ -47,7 +53,7 @@ def _interval(row: pd.Series, name: str, decimals: int) -> str:
 
 
 def _verdict(results: AnalysisResults) -> str:
-    record, gains = results.fit._record, results.gains
+    record, gains = results.record, results.gains
     if gains is None:
         return "The rule could not be compared with other regimes."
     sign, findings = 1 if record.facts.higher_is_better else -1, []
@@ -56,16 +62,16 @@ def _verdict(results: AnalysisResults) -> str:
         verdict = "better than" if ends.min() > 0 else "worse than" if ends.max() < 0 else "not clearly different from"
         findings.append(f"{verdict} {_NAMES[str(name)]}")
     value = _interval(gains.loc["learned"], "estimate", decimals_for(gains["se"].max()))
-    value = value.replace("(", f"({level(results.alpha)} ")
+    value = value.replace("(", f"{outcome_unit(record)} ({level(results.alpha)} ".lstrip())
     return (
         f"Under the learned rule, the estimated {outcome_name(record)} is {value}. That is {', and '.join(findings)}."
     )
 
 
 def _value_parts(results: AnalysisResults) -> list[str | TextTable]:
-    record, gains, comparison = results.fit._record, results.gains, results.with_fixed_regimes
+    record, gains, comparison = results.record, results.gains, results.with_fixed_regimes
     if gains is None or comparison is None:
-        return [*results.value.summary(results.alpha).tables]
+        return [value_table(results)]
     decimals = decimals_for(gains["se"].max())
     columns = {"Estimate": ("estimate", decimals), "Rule minus it": ("difference", decimals)}
     columns |= {"Ratio" if record.facts.higher_is_better else "Risk ratio": ("ratio", 2)} if "ratio" in gains else {}
@@ -77,7 +83,7 @@ def _value_parts(results: AnalysisResults) -> list[str | TextTable]:
         best = gains["name"]["best fixed"]
         own = comparison.table["estimate"][best]
         notes.append(f"Of the fixed regimes, “{regime_name(record, best)}” looks best, at {own:z,.{decimals}f}.")
-    if comparison._cv is None:
+    if made_by(comparison).cv is None:
         notes.append("These values are not cross-validated, so they flatter whatever was chosen from the data.")
     else:
         notes.append("The table is cross-validated: each fold makes every choice again, so that luck does not count.")

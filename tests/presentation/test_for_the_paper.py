@@ -123,7 +123,7 @@ def test_the_methods_name_what_was_done(data, model, options, said, unsaid):
 def test_the_methods_follow_the_results_that_are_reported(fit, data, tmp_path):
     text = fit.methods_text(fit.value(estimator="ipw", trim=0), fit.tree(1))
     assert "by inverse probability weighting." in text and "optimistic" in text and "depth at most 1" in text
-    assert "Zhang" not in text and "Only patients with male == 1" in text and "were known by design" in text
+    assert "Zhang" not in text and "only if male is 1" in text and "were known by design" in text
     fit.save(tmp_path / "fit.json")
     assert ssdtr.load(tmp_path / "fit.json").methods_text() == fit.methods_text()
     assert "known for all 300" in ssdtr.QLearning(STAGES, data[:300]).fit().methods_text()

@@ -44,7 +44,7 @@ def test_a_tree_never_gives_a_closed_arm(switching, estimator, tmp_path):
     assert (
         ("Wallace and Moodie" in fit.methods_text()) == (estimator is ssdtr.DWOLS) != ("Murphy" in fit.methods_text())
     )
-    assert "a if first != 'a'" in fit.methods_text()
+    assert "a if first is not a" in fit.methods_text()
 
 
 def test_the_words_respect_closed_arms(switching):
@@ -96,7 +96,7 @@ def test_a_tree_is_right_when_loss_would_mislead_it():
     assert counts[["All", "Reviewed"]].tolist() == [size, data.y.count()]
     assert counts["Not reviewed"] == (data.y.isna() & (data.seen == 1)).sum()
     assert f"{(data.seen == 0).sum():,} patients with nothing to review" in str(fit.table_one())
-    assert "seen ~ early * a" in fit.methods_text() and "none that needed a review" in fit.methods_text()
+    assert "on early, a and early × a" in fit.methods_text() and "none that needed a review" in fit.methods_text()
 
 
 def test_the_methods_name_an_outcome_that_took_no_review():

@@ -65,7 +65,7 @@ def test_given_results_are_shown_and_warnings_come_first(data, tmp_path):
     page, first = read(tmp_path / "r.html")
     assert all(words in first for words in ("also a surrogate", "dropped", "flatters", "not cross-validated"))
     assert "not clearly different from the best fixed regime" in first
-    assert all(words in page for words in ("by frailty", "A simpler rule", "<h3>Bootstrap", "decision trees"))
+    assert all(words in page for words in ("by frailty", "A simpler rule", "Bootstrap interval", "decision trees"))
 
 
 def test_a_comparison_that_cannot_be_made_costs_no_report(fit, tmp_path, monkeypatch):
@@ -75,7 +75,7 @@ def test_a_comparison_that_cannot_be_made_costs_no_report(fit, tmp_path, monkeyp
     monkeypatch.setattr(type(fit), "compare", singular)
     with pytest.warns(ssdtr.EstimationWarning, match="left out"):
         ssdtr.write_report(fit, tmp_path / "r.html")
-    assert f"{fit.value().estimate:.4f}" in read(tmp_path / "r.html")[1]
+    assert f"{fit.value().estimate:.3f}" in read(tmp_path / "r.html")[1]
 
 
 def test_refusals_write_nothing(fit, tmp_path):

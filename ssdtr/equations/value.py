@@ -7,22 +7,24 @@ doubly robust value takes each as a `Weighted` step, and inverse weighting does 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
-from ssdtr.equations.arrays import total
+from ssdtr.equations.arrays import pick, total
 from ssdtr.equations.covariance import CovarianceType, ScoreCovariance, score_covariance
 from ssdtr.equations.propensity import Propensities
-from ssdtr.equations.recursion import CENSORED, Derivatives, Differentiator, Recursion, Regime
+from ssdtr.equations.recursion import CENSORED, DECISION, Derivatives, Differentiator, Recursion, Regime
 from ssdtr.equations.sample import Block, Sample
 from ssdtr.equations.solver import Solution, recursion_of
 from ssdtr.equations.steps import Weighted, WeightedDecision, decisions
 
 ESTIMATORS = ("dr", "ipw", "plugin")
 DEFAULT_TRIM = 0.01
+# An arm is rare for a patient if its probability is below this over the number of arms.
+RARE_ARM = 0.1
 
 # Takes a block and its rows' weights; returns each patient's influence.
 Influence = Callable[[Any, np.ndarray], np.ndarray]
@@ -34,6 +36,26 @@ class Estimate:
 
     value: float
     influence: Influence
+
+
+class Everyone:
+    """The patients among whom a value is a mean. A subset overrides `members`."""
+
+    def members(self, block: Any) -> np.ndarray:
+        return np.ones((1, 1))
+
+    def reach(self, recursion: Recursion) -> np.ndarray:
+        """Return how much each row's outcome counts."""
+        return self.members(recursion.block)
+
+    def scores(self, recursion: Recursion) -> np.ndarray:
+        return self.reach(recursion) * recursion.total()
+
+    def add_scores(self, gradient: Differentiator) -> None:
+        """Add the derivative of the weighted sum of `scores`."""
+        gradient.add_passed_back(
+            gradient.recursion.regime.order, gradient.block.weight * self.reach(gradient.recursion)
+        )
 
 
 @dataclass(frozen=True)
@@ -54,6 +76,7 @@ class Evaluation:
     trim: float
     bandwidths: Sequence[float] = ()
     cross_validated: bool = False
+    among: Everyone = field(default_factory=Everyone)
 
     @cached_property
     def regime(self) -> Regime:
@@ -75,7 +98,14 @@ class Evaluation:
 
 
 def row_scores(evaluation: Evaluation, block: Block) -> np.ndarray:
-    return evaluation.recursion(block).total()
+    return evaluation.among.scores(evaluation.recursion(block))
+
+
+def chances_by_arm(propensities: Propensities, block: Block, stage: int) -> np.ndarray:
+    """Return each arm's probability, fitted or known: (arms, points, patients)."""
+    chances = propensities.of_every_arm(block, stage) if stage in propensities.models else block.known_by_arm(stage)
+    assert chances is not None
+    return chances
 
 
 def arm_scores(evaluation: Evaluation, block: Block, stage: int) -> np.ndarray:
@@ -122,13 +152,15 @@ class ValueSums:
     """Sums over patients: of weights, of scores, and of the scores' derivatives.
 
     `counts` holds, by plain counting: trimmed probabilities, probabilities in all, and over the labelled
-    patients the final weights and their squares.
+    patients the final weights and their squares. `overlap` has by stage the weight of the regime's followers so far
+    for whom its arm is rare, and that of them all.
     """
 
     weight: float
     score: float
     derivatives: Derivatives
     counts: np.ndarray
+    overlap: np.ndarray
 
     def __add__(self, other: ValueSums) -> ValueSums:
         return ValueSums(
@@ -137,18 +169,25 @@ class ValueSums:
 
 
 def value_sums(evaluation: Evaluation, block: Block) -> ValueSums:
-    recursion, counts, final = evaluation.recursion(block), np.zeros(4), np.ones((1, 1))
-    gradient = Differentiator(recursion, total)
-    gradient.add_passed_back(recursion.regime.order, block.weight)
-    for step in evaluation.weighted_steps:
-        facing = block.head_count * block.eligible(step.number)
+    recursion, among = evaluation.recursion(block), evaluation.among
+    gradient, regime, followers = Differentiator(recursion, total), recursion.regime, among.reach(recursion)
+    among.add_scores(gradient)
+    counts, overlap, counted = np.zeros(4), np.zeros((regime.n_stages, 2)), block.head_count * (followers > 0)
+    for step in regime.order if evaluation.estimator != "plugin" else ():
+        assert isinstance(step, Weighted)
+        facing = counted * block.eligible(step.number)
         counts[:2] += (facing * step.trimmed(recursion)).sum(), facing.sum()
+        if step.moment == DECISION and step.number in regime.propensities.models:
+            chances, reaching = regime.propensities.of_every_arm(block, step.number), facing * followers
+            is_rare = pick(chances, step.arm(recursion)) < RARE_ARM / len(chances)
+            overlap[step.stage] = (reaching * is_rare).sum(), reaching.sum()
         # Those who died before a censored horizon were not lost.
-        if block.labeled and step.moment != CENSORED:
-            final = final * step.follows(recursion)
+        if step.moment != CENSORED:
+            followers = followers * step.follows(recursion)
     if block.labeled:
-        counts[2:] = (block.head_count * final).sum(), (block.head_count * final**2).sum()
-    return ValueSums(block.weight.sum(), (block.weight * recursion.total()).sum(), gradient.derivatives, counts)
+        counts[2:] = (block.head_count * followers).sum(), (block.head_count * followers**2).sum()
+    weight, score = ((block.weight * terms).sum() for terms in (among.members(block), among.scores(recursion)))
+    return ValueSums(weight, score, gradient.derivatives, counts, overlap)
 
 
 def nuisance_influence(
@@ -171,10 +210,15 @@ def _through_q(
 
 
 def mean_influence(
-    score: Callable[[Block], np.ndarray], mean: float, weight_sum: float, block: Block, weight: np.ndarray
+    score: Callable[[Any], np.ndarray],
+    mean: float,
+    weight_sum: float,
+    block: Block,
+    weight: np.ndarray,
+    among: Everyone | None = None,
 ) -> np.ndarray:
-    """Return each patient's direct influence on a weighted mean of row scores."""
-    return (weight * (score(block) - mean)).sum(axis=0) / weight_sum
+    """Return each patient's direct influence on a weighted mean of row scores, which are 0 outside a subset."""
+    return (weight * (score(block) - mean * (among or Everyone()).members(block))).sum(axis=0) / weight_sum
 
 
 def summed(parts: Sequence[Influence], block: Block, weight: np.ndarray) -> np.ndarray:
@@ -188,7 +232,7 @@ def estimate_values(
     results = []
     for evaluation, sums in zip(evaluations, sample.totals([partial(value_sums, e) for e in evaluations]), strict=True):
         value = sums.score / sums.weight
-        direct = partial(mean_influence, partial(row_scores, evaluation), value, sums.weight)
+        direct = partial(mean_influence, partial(row_scores, evaluation), value, sums.weight, among=evaluation.among)
         influence = partial(summed, [direct, *nuisance_influence(evaluation, sums, cov_type)])
         results.append((Estimate(value, influence), sums))
     return results

@@ -7,17 +7,18 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ssdtr.cohort.blocks import Rows
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.sources import InMemory
-from ssdtr.equations.sample import Block, Sample
+from ssdtr.equations.sample import Sample
 from ssdtr.fitting.completion import UnlabeledRows
 from ssdtr.fitting.resampling import scramble
 from ssdtr.formula.columns import Coded
@@ -65,7 +66,7 @@ class Folds:
         places = ranks = np.zeros(0, dtype=int)
         parts: list[Patients] = []
         if isinstance(sample.unlabeled, UnlabeledRows):
-            order = np.lexsort(np.concatenate([own for _, own in sorted(_by_piece(cohort, keys, ()))], axis=1))
+            order = np.lexsort(np.concatenate([piece for _, piece in sorted(_by_piece(cohort, keys, ()))], axis=1))
             cells = sample.unlabeled.complete.n_points * cohort.designs.width
             size = min(len(order), max(int(_CELLS / cells), _PER_LABELED * cohort.labeled.size))
             sampled = order[((np.arange(size) + 0.5) * len(order) / size).astype(int)]
@@ -105,7 +106,7 @@ class Folds:
         counts = self.counts * ~held_out
         return replace(thinned, counts=lambda block: counts[self._columns(block)])
 
-    def gather(self, thinned: Sample, function: Callable[[Block], np.ndarray]) -> np.ndarray:
+    def gather(self, thinned: Sample, function: Callable[[Rows], np.ndarray]) -> np.ndarray:
         """Return a function of rows as one array, (points, patients), with 0 at points that a patient lacks."""
         parts = thinned.total(lambda block: [(self._columns(block), len(block.weight), function(block))])
         gathered = np.zeros((max(points for _, points, _ in parts), self.held_out.shape[1]))
@@ -113,7 +114,7 @@ class Folds:
             gathered[:points, columns] = values
         return gathered
 
-    def _columns(self, block: Any) -> slice:
+    def _columns(self, block: Rows) -> slice:
         first = block.patients.start + (0 if block.labeled else self.cohort.labeled.size - self.n_unlabeled)
         return slice(first, first + block.size)
 
@@ -128,15 +129,17 @@ def _groups(ranks: np.ndarray, parts: list[Patients]) -> np.ndarray:
     return np.unique(first[clusters], return_inverse=True)[1]
 
 
-def _at_places(cohort: Cohort, places: np.ndarray, extra: Any) -> list[Patients]:
+def _at_places(cohort: Cohort, places: np.ndarray, extra: Sequence[str] | None) -> list[Patients]:
     pieces = _by_piece(cohort, partial(_subset, places, cohort.n_unlabeled), extra)
     return [part for _, part in sorted(pieces) if part.size]
 
 
-def _by_piece(cohort: Cohort, function: Callable[[Patients], Any], extra: Any) -> list[tuple[int, Any]]:
+def _by_piece(
+    cohort: Cohort, function: Callable[[Patients], Any], extra: Sequence[str] | None
+) -> list[tuple[int, Any]]:
     """Apply a function to each table of unlabelled patients, or piece of one; return its place and the result."""
     placed = partial(_placed, function)
-    return [found for source in cohort.sources for found in source.total(placed, source.size, extra)]
+    return [pair for source in cohort.sources for pair in source.total(placed, source.size, extra)]
 
 
 def _placed(function: Callable[[Patients], Any], patients: Patients) -> list[tuple[int, Any]]:

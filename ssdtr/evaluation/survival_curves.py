@@ -1,25 +1,32 @@
-"""The survival curves of the regimes in a comparison."""
+"""Survival curves of regimes: at each time, their values with survival past that time as the outcome.
+
+The rules stay those that were learned for the fit's own outcome, in each fold too. Over several stages the
+clock runs on, so a stage starts at the sum of the earlier stages' horizons.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ssdtr.display.inference import critical_value
-from ssdtr.errors import InputError, check_choice
-from ssdtr.evaluation.survival_plot import plot_survival
-from ssdtr.evaluation.survival_values import stage_ends, survival_curves
-from ssdtr.evaluation.values import Values
-from ssdtr.fitting.analysis import Analysis
+from ssdtr.cohort.cohort import Cohort
+from ssdtr.cohort.spec import Spec
+from ssdtr.display.axes import colour, legend_below, level, line_style, plain, prepare
+from ssdtr.errors import InputError
+from ssdtr.evaluation.arithmetic import table_row
+from ssdtr.evaluation.values import Valuation
+from ssdtr.parallel import progress
 from ssdtr.record.record import Record
+from ssdtr.record.wording import regime_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TIMES, _MOST_CURVES = 12, 5
+_TIMES = 12
 
 
 def why_no_curves(record: Record) -> str | None:
@@ -27,70 +34,28 @@ def why_no_curves(record: Record) -> str | None:
     timed = [stage.follow_up for stage in record.stages if "horizon" in stage.follow_up]
     if not timed:
         return 'Survival curves need a censored time as the outcome, as in "Surv(time, event) ~ ...".'
-    if any(own.get("otherwise") for own in timed):
+    if any(follow_up.get("otherwise") for follow_up in timed):
         return "With an otherwise= other than 0, it is not known when those who face no decision died."
     return None
 
 
-class SurvivalCurves:
-    """The methods of `Comparison` for a censored time."""
-
-    _record: Record
-    _analysis: Analysis
-    _regimes: dict[str, Any]
-    _values: Values
-    _estimator: str
-    _trim: float
-    _cv: int | None
-    _alpha: float
-
-    def survival(self, regimes: Sequence[str] | None = None, times: Sequence[float] | None = None) -> pd.DataFrame:
-        """Estimate the chance of surviving past some times under each regime, with pointwise intervals.
-
-        Each time is a comparison of its own, with the rules that were learned for the fit's outcome. It has this
-        comparison's estimator and folds. The estimates are not forced to fall, or to stay between 0 and 1.
-
-        Parameters
-        ----------
-        regimes : list of str, optional
-            Names in `table`. By default all; if they are more than five, only the best of the fixed regimes.
-        times : list of float, optional
-            From the first decision, up to the sum of the horizons; by default about twelve, evenly spaced.
-
-        Returns
-        -------
-        DataFrame
-            By (regime, time): `estimate`, `se`, `lower` and `upper`.
-        """
-        if obstacle := why_no_curves(self._record):
-            raise InputError(obstacle)
-        names, grid = self._curve_names(regimes), _grid(list(stage_ends(self._analysis.cohort.spec).values()), times)
-        chosen = [self._regimes[name] for name in names]
-        found = survival_curves(self._analysis, chosen, grid, self._estimator, self._trim, self._cv)
-        (estimate, se), critical = found.reshape(2, -1), critical_value(self._alpha, self._record.facts.df)
-        columns = {"estimate": estimate, "se": se, "lower": estimate - critical * se, "upper": estimate + critical * se}
-        return pd.DataFrame(columns, pd.MultiIndex.from_product([names, grid], names=["regime", "time"]))
-
-    def plot_survival(
-        self, regimes: Sequence[str] | None = None, times: Sequence[float] | None = None, *, ax: Axes | None = None
-    ) -> Axes:
-        """Plot the curves of `survival` with their bands, on `ax` or on new axes, and return the axes."""
-        return plot_survival(self._record, self.survival(regimes, times), self._alpha, ax)
-
-    def _curve_names(self, regimes: Any) -> list[str]:
-        names, fixed = list(self._regimes), self._values.fixed
-        if regimes is not None:
-            chosen = [regimes] if isinstance(regimes, str) else list(regimes) or [""]
-            for name in chosen:
-                check_choice("regimes", name, names)
-            return list(dict.fromkeys(chosen))
-        if len(names) <= _MOST_CURVES or not fixed:
-            return names
-        best = fixed[int(np.argmax(self._analysis.cohort.spec.sign * self._values.estimates[fixed]))]
-        return [name for at, name in enumerate(names) if at == best or at not in fixed]
+def survival_table(
+    valuation: Valuation, names: Sequence[str], times: Any, reference: str | None, alpha: float
+) -> pd.DataFrame:
+    """Return the table of `Comparison.survival` for the valuation's regimes, which have these names."""
+    analysis, rows = valuation.analysis, dict[tuple[str, float], dict[str, float]]()
+    grid = _grid(analysis.cohort.spec, times)
+    for time in progress(grid, "Survival curves"):
+        then = type(analysis)(_surviving_past(analysis.cohort, time), analysis.options)
+        (values,) = Valuation(then, (), valuation.settings, valuation.subsets, like=valuation).values()
+        by_name = dict(zip(names, values.estimates, strict=True))
+        rows |= {(name, time): table_row(by_name, name, reference, alpha) for name in names}
+    index = pd.MultiIndex.from_product([names, grid], names=["regime", "time"])
+    return pd.DataFrame([rows[key] for key in index], index)
 
 
-def _grid(ends: list[float], times: Any) -> list[float]:
+def _grid(spec: Spec, times: Any) -> list[float]:
+    ends = list(_stage_ends(spec).values())
     if times is None:
         steps = max(round(_TIMES / len(ends)), 2)
         within = (np.linspace(start, end, steps + 1)[1:] for start, end in zip([0, *ends], ends, strict=False))
@@ -99,3 +64,50 @@ def _grid(ends: list[float], times: Any) -> list[float]:
     if not len(grid) or not ((grid > 0) & (grid <= ends[-1])).all():
         raise InputError(f"times must be numbers above 0 and at most the horizon {ends[-1]:g}, not {times!r}.")
     return grid.tolist()
+
+
+@dataclass(frozen=True)
+class _OneReward(Spec):
+    """A model in which one stage's outcome alone counts. The earlier stages pass on only who is alive."""
+
+    counted: int = 0
+
+    def rewards(self, stage: int) -> bool:
+        return stage == self.counted
+
+
+def _stage_ends(spec: Spec) -> dict[int, float]:
+    """Return the time at which each stage with a censored outcome ends."""
+    horizons = {at: stage.survival.horizon for at, stage in enumerate(spec.stages) if stage.survival}
+    return dict(zip(horizons, np.cumsum(list(horizons.values())).tolist(), strict=True))
+
+
+def _surviving_past(cohort: Cohort, time: float) -> Cohort:
+    ends = _stage_ends(cohort.spec)
+    stage = next(at for at, end in ends.items() if time <= end)
+    censored, spec = cohort.censored[stage], cohort.spec
+    survival = censored.model.survival
+    within = survival.horizon if time == ends[stage] else time - (ends[stage] - survival.horizon)
+    held = censored.written(cohort.held, survival.columns[0], within, "survival")
+    spec = _OneReward(**{field.name: getattr(spec, field.name) for field in fields(spec)}, counted=stage)
+    inclusion = cohort.designs.inclusion
+    inclusion = replace(inclusion, follow_up=replace(inclusion.follow_up, spec=spec))
+    return replace(cohort.holding(held), designs=replace(cohort.designs, inclusion=inclusion))
+
+
+def plot_survival(record: Record, curves: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
+    ax = prepare(ax, 4.6)
+    for at, (name, curve) in enumerate(curves.groupby(level="regime", sort=False)):
+        times = np.append(0, curve.index.get_level_values("time"))
+        estimate, lower, upper = (np.append(1, curve[end].clip(0, 1)) for end in ("estimate", "lower", "upper"))
+        label = plain(regime_name(record, str(name)), 60)
+        ax.plot(times, estimate, line_style(at), marker="o", markersize=2.5, color=colour(at), label=label)
+        ax.fill_between(times, lower, upper, color=colour(at), alpha=0.1, linewidth=0)
+    timed = [stage.follow_up["horizon"] for stage in record.stages if "horizon" in stage.follow_up]
+    for start in np.cumsum(timed)[:-1]:
+        ax.axvline(start, color="0.8", linewidth=0.8)
+    ax.set(xlim=(0, times[-1] * 1.01), ylim=(max(ax.get_ylim()[0], 0), 1.005))
+    ax.set_xlabel(plain(f"Time since the choice of {record.stages[0].rule.decision.treatment}"))
+    ax.set_ylabel(f"Probability of surviving\n(pointwise {level(alpha)})")
+    legend_below(ax)
+    return ax

@@ -1,64 +1,87 @@
-"""The values of one or more regimes, with their joint covariance."""
+"""The values of some regimes, among everyone or in some subsets, with their joint covariance."""
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ssdtr.equations.covariance import ScoreCovariance
 from ssdtr.equations.propensity import Propensities
 from ssdtr.equations.sample import Sample
-from ssdtr.equations.value import (
-    ESTIMATORS,
-    Estimate,
-    Evaluation,
-    ValueSums,
-    joint_covariance,
-)
-from ssdtr.errors import EstimationWarning, InputError, check_choice, check_count, is_real, warn
-from ssdtr.evaluation.cross_validation import CrossValidation
-from ssdtr.evaluation.folds import Folds
+from ssdtr.equations.solver import Solution
+from ssdtr.equations.steps import Rule
+from ssdtr.equations.value import ESTIMATORS, RARE_ARM, Estimate, Evaluation, Everyone, ValueSums, joint_covariance
+from ssdtr.errors import InputError, check_choice, check_count, is_real
+from ssdtr.evaluation.arithmetic import Quantity
+from ssdtr.evaluation.cross_validation import CrossValidation, HeldOut
+from ssdtr.evaluation.subsets import Subset, imbalance_warnings
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.completion import UnlabeledRows
 from ssdtr.parallel import one_blas_thread
-from ssdtr.rules.closed_arms import are_open, check_open
+from ssdtr.rules.allocation import chosen_arms
+from ssdtr.rules.closed_arms import check_open
 from ssdtr.rules.given import GivenRegime, read_regime
 
 OBSERVED = "observed"
 
-_MOST_FIXED = 27
-_MOST_SCREENED = 256
 _FEW_FOLLOWERS = 5
 _MANY_TRIMMED = 0.02
+_MANY_WITH_RARE_ARM = 0.2
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `value` and `compare` that say how to estimate."""
+
+    estimator: str
+    trim: float
+    cv: int | None
+
+    def check(self, analysis: Analysis) -> None:
+        check_choice("estimator", self.estimator, ESTIMATORS)
+        trim, cv, n_groups = self.trim, self.cv, analysis.cohort.n_groups
+        most = 1 / max(len(stage.decision.arms) for stage in analysis.cohort.designs.stages)
+        if not is_real(trim) or not 0 <= trim < most:
+            raise InputError(
+                f"trim is the least probability allowed: a number from 0 to below {most:.3g}, not {trim!r}."
+            )
+        if cv is not None and check_count("cv", cv, 2) > n_groups:
+            raise InputError(f"cv={cv} is more than the {n_groups} labelled patients or clusters.")
+        if cv is not None and self.estimator == "plugin":
+            raise InputError('The plug-in value reads no held-out outcome, so cv= cannot judge it. Use estimator="dr".')
 
 
 @dataclass(frozen=True)
 class Weights:
-    """How a regime's inverse weights behaved. `effective` is Kish's sample size among the labelled."""
+    """How a regime's inverse weights behaved.
+
+    `effective` is Kish's sample size among the labelled. `rare` has, by stage, the share of the patients for whom the
+    regime picks an arm that patients like them rarely got.
+    """
 
     trimmed: int
     probabilities: int
     effective: float
+    rare: np.ndarray
 
     @classmethod
     def of(cls, sums: ValueSums) -> Weights:
-        trimmed, probabilities, weights, squares = sums.counts
-        return cls(round(trimmed), round(probabilities), weights**2 / squares if squares else 0.0)
+        (trimmed, probabilities, weights, squares), (rare, followers) = sums.counts, sums.overlap.T
+        effective = weights**2 / squares if squares else 0.0
+        return cls(round(trimmed), round(probabilities), effective, rare / np.maximum(followers, 1e-300))
 
 
 @dataclass(frozen=True)
 class Values:
-    """An entry for each regime.
+    """An entry for each regime, among one set of patients. It holds none of them.
 
     Attributes
     ----------
-    estimates, covariance
-        With `best_fixed` they have one entry more: the cross-validated value of picking that regime.
+    estimates : list
+        With `best_fixed` it has one entry more: the cross-validated value of picking that regime.
     weights : list
         None for a regime that uses no weights.
     from_data : bool
@@ -66,147 +89,185 @@ class Values:
     n_repeats : int
         How often the patients were split into folds; 0 without cross-validation.
     fixed : list of int
-        The regimes that give everyone the same treatments.
+        The regimes that tailor to nothing.
     best_fixed : int, optional
         The one of them that looks best.
+    n_patients, n_labeled : int
+        Whom the values are for, and how many of them were reviewed.
     """
 
+    settings: Settings
     descriptions: list[str]
-    estimates: np.ndarray
-    covariance: ScoreCovariance
+    estimates: list[Quantity]
     weights: list[Weights | None]
-    notes: list[str]
+    warnings: list[str]
     from_data: bool
     n_repeats: int
     fixed: list[int]
     best_fixed: int | None
+    n_patients: int
+    n_labeled: int
+
+    @property
+    def notes(self) -> list[str]:
+        return self.warnings
 
 
 @dataclass(frozen=True)
-class _InSample:
-    estimate: Estimate
+class _Judged:
+    """A regime among some patients: its in-sample estimate, and the change from holding them out, if any."""
+
+    regime: int
     evaluation: Evaluation
+    estimate: Estimate
     sums: ValueSums
+    held_out: HeldOut | None = None
 
 
-def estimate_values(
-    analysis: Analysis, regimes: Sequence[Any], estimator: str, trim: float, cv: int | None, folds: Folds | None = None
-) -> Values:
-    """Estimate each regime's value; `OBSERVED` stands for the care that was actually given.
+class Valuation:
+    """Some regimes, solved for and judged in each of some subsets. `OBSERVED` is the care that was actually given.
 
-    `folds` are those of an analysis of another outcome, to be used again.
+    With `like`, a valuation of another outcome, the rules and the folds stay those that it had.
     """
-    _check_options(analysis, estimator, trim, cv)
-    with one_blas_thread():
-        given = [read_or_observed(analysis, regime) for regime in regimes]
-        scorer = analysis if cv is None else analysis.held_out_scorer()
-        sample = with_columns(scorer.sample, given)
-        propensities = Propensities({}) if estimator == "plugin" or not any(given) else scorer.propensities
-        found = _in_sample(scorer, sample, given, Evaluation(scorer.solution, propensities, estimator, trim), cv)
-        estimates = [own.estimate for own in found]
-        learned = {at: regime for at, regime in enumerate(given) if regime and regime.from_data}
-        fixed = [at for at, regime in enumerate(given) if regime and regime.is_fixed]
-        best, n_repeats = None, 0
-        if cv is None or not learned:
-            values = np.array([estimate.value for estimate in estimates])
-            covariance = joint_covariance(sample, estimates, analysis.options.cov_type)
-        else:
-            validation = CrossValidation(analysis, scorer, sample, cv, folds)
-            n_repeats = validation.folds.n_repeats
-            best, values, covariance = _cross_validated(validation, sample, found, estimates, learned, fixed)
-    unweighted = [regime is None or estimator == "plugin" for regime in given]
-    weights = [None if none else Weights.of(own.sums) for none, own in zip(unweighted, found, strict=True)]
-    descriptions = [OBSERVED if regime is None else regime.description for regime in given]
-    notes = propensity_warnings(propensities) + _weight_warnings(descriptions, weights)
-    for note in notes:
-        warn(note, EstimationWarning)
-    return Values(descriptions, values, covariance, weights, notes, bool(learned), n_repeats, fixed, best)
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        regimes: Sequence[Any],
+        settings: Settings,
+        subsets: Sequence[Subset] = (),
+        like: Valuation | None = None,
+    ) -> None:
+        settings.check(analysis)
+        self.analysis, self.settings, self.subsets = analysis, settings, subsets
+        with one_blas_thread():
+            self.given = [_read(analysis, regime) for regime in regimes] if like is None else like._frozen()
+            self.scorer = analysis if settings.cv is None else analysis.held_out_scorer()
+            self.sample = _with_columns(self.scorer.sample, self.given, subsets)
+            weighted = settings.estimator != "plugin" and any(self.given)
+            self.propensities = self.scorer.propensities if weighted else Propensities({})
+            self.learned = [at for at, regime in enumerate(self.given) if regime and regime.from_data]
+            self.learned = self.learned if like is None else like.learned
+            self.fixed = [at for at, regime in enumerate(self.given) if regime and regime.is_fixed]
+            self.judged = self._in_sample()
+            self.validation, self.by_fold = None, dict[int, list[Solution]]()
+            if settings.cv is not None and self.learned:
+                folds = like.validation.folds if like and like.validation else None
+                self.validation = CrossValidation(analysis, self.scorer, self.sample, settings.cv, folds)
+                for at, regime in enumerate(self.given):
+                    if regime and at in self.learned:
+                        rules = [_rules_of(solution) for solution in like.by_fold[at]] if like else []
+                        self.by_fold[at] = self.validation.solutions(regime, rules)
+                self.judged = [self._held_out(self.validation, judged) for judged in self.judged]
+
+    def _frozen(self) -> list[GivenRegime | None]:
+        return [
+            regime and replace(regime, rules=_rules_of(judged.evaluation.solution), relearn=None, is_fixed=False)
+            for regime, judged in zip(self.given, self.judged[0], strict=False)
+        ]
+
+    def _in_sample(self) -> list[list[_Judged]]:
+        """Judge each regime in each subset. They all share their passes over the patients."""
+        scorer, settings = self.scorer, self.settings
+        unsolved = [regime for regime in self.given if not (regime and regime.is_learned)]
+        solved = scorer.solve_all(self.sample, [scorer.regime(r.rules) if r else scorer.care_given() for r in unsolved])
+        check_open(self.sample, solved, [regime.description if regime else OBSERVED for regime in unsolved])
+        waiting = iter(solved)
+        solutions = [scorer.solution if regime and regime.is_learned else next(waiting) for regime in self.given]
+        evaluations = [
+            Evaluation(
+                solution,
+                self.propensities,
+                settings.estimator if regime else "plugin",
+                settings.trim,
+                cross_validated=bool(settings.cv) and at in self.learned,
+                among=among,
+            )
+            for among in list[Everyone](self.subsets) or [Everyone()]
+            for at, (regime, solution) in enumerate(zip(self.given, solutions, strict=True))
+        ]
+        results, n = zip(evaluations, scorer.values(self.sample, evaluations), strict=True), len(self.given)
+        judged = [_Judged(at % n, evaluation, *result) for at, (evaluation, result) in enumerate(results)]
+        return [judged[start : start + n] for start in range(0, len(judged), n)]
+
+    def _held_out(self, validation: CrossValidation, judged: list[_Judged]) -> list[_Judged]:
+        """Cross-validate the learned regimes, and add the picking of the best fixed one."""
+        total, sign, judged = judged[self.learned[0]].sums.weight, self.analysis.cohort.spec.sign, list(judged)
+        for at, solutions in self.by_fold.items():
+            judged[at] = replace(judged[at], held_out=validation.relearned(judged[at].evaluation, solutions, total))
+        if len(fixed := [judged[at] for at in self.fixed]) > 1:
+            best = int(np.argmax([sign * regime.estimate.value for regime in fixed]))
+            picking = validation.best_of([regime.evaluation for regime in fixed], best, total)
+            judged.append(replace(fixed[best], held_out=picking))
+        return judged
+
+    def values(self, further: Sequence[Estimate] = ()) -> list[Values]:
+        """Return the values in each subset. The `further` estimates follow the last's."""
+        with one_blas_thread():
+            sizes = [subset.size(self.sample) for subset in self.subsets]
+            sizes = sizes or [(self.analysis.cohort.labeled.size, self.analysis.cohort.n_groups)]
+            quantities = iter(self._quantities([n_units for _, n_units in sizes], further))
+            shared = propensity_warnings(self.propensities)
+            shared += imbalance_warnings(self.analysis, self.sample, self.subsets) if self.subsets else ()
+        descriptions, results = [regime.description if regime else OBSERVED for regime in self.given], []
+        for judged, (n_labeled, n_units) in zip(self.judged, sizes, strict=True):
+            df = n_units - 1 if self.analysis.cohort.n_clusters else None
+            estimates = [replace(next(quantities), df=df) for _ in judged]
+            weights = [None if j.evaluation.estimator == "plugin" else Weights.of(j.sums) for j in judged]
+            del weights[len(self.given) :]
+            values = Values(
+                self.settings,
+                descriptions,
+                estimates,
+                weights,
+                [*shared, *_weight_warnings(self.analysis, descriptions, weights)],
+                bool(self.learned),
+                self.validation.folds.n_repeats if self.validation else 0,
+                self.fixed,
+                judged[-1].regime if len(judged) > len(self.given) else None,
+                round(judged[0].sums.weight),
+                n_labeled,
+            )
+            results.append(values)
+        results[-1].estimates.extend(quantities)
+        return results
+
+    def _quantities(self, n_units: Sequence[int], further: Sequence[Estimate]) -> list[Quantity]:
+        """Each value is an in-sample estimate, plus its change from holding out if it has one."""
+        judged, cov_type = [one for subset in self.judged for one in subset], self.analysis.options.cov_type
+        held_out = {at: one.held_out for at, one in enumerate(judged) if one.held_out}
+        parts = [*(one.estimate for one in judged), *further, *(one.change for one in held_out.values())]
+        changed = np.eye(len(judged) + len(further))[:, list(held_out)]
+        adding = np.hstack([np.eye(len(changed)), changed])
+        covariance = adding @ joint_covariance(self.sample, parts, cov_type).total @ adding.T
+        if self.validation:
+            covariance += changed @ self.validation.covariance_of_learning(list(held_out.values())) @ changed.T
+        if self.subsets and cov_type.small_sample:
+            # The jackknife of a mean of n units divides by 1 − 1/n, and a subset has fewer units than the cohort.
+            units = np.repeat(n_units, len(self.judged[0]))
+            factors = np.append((1 - 1 / self.analysis.cohort.n_groups) / (1 - 1 / units), np.ones(len(further)))
+            covariance *= np.outer(factors, factors)
+        return Quantity.jointly(adding @ [part.value for part in parts], covariance)
 
 
-def fixed_regimes(analysis: Analysis) -> list[tuple[Any, ...]]:
-    """Return every sequence of treatments that is available to all who follow it, or none if they are too many."""
-    decisions = [stage.decision for stage in analysis.cohort.designs.stages]
-    if math.prod(len(decision.arms) for decision in decisions) > _MOST_SCREENED:
-        return []
-    sequences = list(itertools.product(*(decision.arms for decision in decisions)))
-    if any(decision.available for decision in decisions):
-        rules = [read_regime(analysis.cohort, sequence, True).rules for sequence in sequences]
-        sequences = list(itertools.compress(sequences, are_open(analysis.sample, rules)))
-    return sequences if len(sequences) <= _MOST_FIXED else []
-
-
-def _check_options(analysis: Analysis, estimator: str, trim: float, cv: int | None) -> None:
-    check_choice("estimator", estimator, ESTIMATORS)
-    most = 1 / max(len(stage.decision.arms) for stage in analysis.cohort.designs.stages)
-    if not is_real(trim) or not 0 <= trim < most:
-        raise InputError(f"trim is the least probability allowed: a number from 0 to below {most:.3g}, not {trim!r}.")
-    if cv is not None:
-        if check_count("cv", cv, 2) > analysis.cohort.n_groups:
-            raise InputError(f"cv={cv} is more than the {analysis.cohort.n_groups} labelled patients or clusters.")
-        if estimator == "plugin":
-            raise InputError('The plug-in value reads no held-out outcome, so cv= cannot judge it. Use estimator="dr".')
-
-
-def read_or_observed(analysis: Analysis, regime: Any) -> GivenRegime | None:
+def _read(analysis: Analysis, regime: Any) -> GivenRegime | None:
     arms = [arm for stage in analysis.cohort.designs.stages for arm in stage.decision.arms]
     if regime is OBSERVED or (isinstance(regime, str) and regime == OBSERVED and regime not in arms):
         return None
     return read_regime(analysis.cohort, regime, outcomes_known=analysis.method != "refit")
 
 
-def with_columns(sample: Sample, regimes: Sequence[GivenRegime | None]) -> Sample:
-    """Have a streamed table bring along the columns that the regimes read."""
+def _rules_of(solution: Solution) -> list[Rule | None]:
+    return [partial(chosen_arms, solution, stage) for stage in range(solution.regime.n_stages)]
+
+
+def _with_columns(sample: Sample, regimes: Sequence[GivenRegime | None], subsets: Sequence[Subset]) -> Sample:
+    """Have a streamed table bring along the columns that the regimes and the subsets read."""
     if not isinstance(sample.unlabeled, UnlabeledRows):
         return sample
-    wanted = [regime.extra for regime in regimes if regime is not None]
+    wanted = [regime.extra for regime in regimes if regime] + [list(subset.grouping.extra) for subset in subsets[:1]]
     extra = None if None in wanted else [name for names in wanted for name in names or ()]
     return replace(sample, unlabeled=replace(sample.unlabeled, extra=extra))
-
-
-def _in_sample(
-    scorer: Analysis, sample: Sample, given: Sequence[GivenRegime | None], learned: Evaluation, cv: int | None
-) -> list[_InSample]:
-    """Evaluate each regime as the `learned` rule is. The regimes share their passes over the patients."""
-    unsolved = [regime for regime in given if not (regime and regime.is_learned)]
-    solutions = scorer.solve_all(sample, [scorer.regime(r.rules) if r else scorer.care_given() for r in unsolved])
-    check_open(sample, solutions, [regime.description if regime else OBSERVED for regime in unsolved])
-    evaluations, waiting = [], iter(solutions)
-    for regime in given:
-        solution = learned.solution if regime and regime.is_learned else next(waiting)
-        if regime is None:
-            evaluations.append(replace(learned, solution=solution, estimator="plugin"))
-        else:
-            evaluations.append(replace(learned, solution=solution, cross_validated=bool(cv) and regime.from_data))
-    results = zip(evaluations, scorer.values(sample, evaluations), strict=True)
-    return [_InSample(estimate, evaluation, sums) for evaluation, (estimate, sums) in results]
-
-
-def _cross_validated(
-    validation: CrossValidation,
-    sample: Sample,
-    found: Sequence[_InSample],
-    estimates: Sequence[Estimate],
-    learned: dict[int, GivenRegime],
-    fixed: Sequence[int],
-) -> tuple[int | None, np.ndarray, ScoreCovariance]:
-    """Return the best fixed regime, and the estimates and their covariance as `Values` describes them."""
-    analysis, best, total = validation.analysis, None, found[min(learned)].sums.weight
-    held_out = {at: validation.relearned(regime, found[at].evaluation, total) for at, regime in learned.items()}
-    starts = list(range(len(estimates)))
-    if len(fixed) > 1:
-        pick = int(np.argmax([analysis.cohort.spec.sign * estimates[at].value for at in fixed]))
-        held_out[len(estimates)] = validation.best_of([found[at].evaluation for at in fixed], pick, total)
-        starts.append(best := fixed[pick])
-    # Each value is an in-sample estimate, plus its change from holding out if it has one.
-    changed = np.eye(len(starts))[:, list(held_out)]
-    parts = [*estimates, *(own.change for own in held_out.values())]
-    adding = np.hstack([np.eye(len(estimates))[starts], changed])
-    joint = joint_covariance(sample, parts, analysis.options.cov_type)
-    learning = changed @ validation.covariance_of_learning(list(held_out.values())) @ changed.T
-    covariance = replace(
-        joint, total=adding @ joint.total @ adding.T + learning, unlabeled=adding @ joint.unlabeled @ adding.T
-    )
-    return best, adding @ np.array([part.value for part in parts]), covariance
 
 
 def propensity_warnings(propensities: Propensities) -> list[str]:
@@ -223,19 +284,32 @@ def propensity_warnings(propensities: Propensities) -> list[str]:
     ]
 
 
-def _weight_warnings(descriptions: Sequence[str], weights: Sequence[Weights | None]) -> list[str]:
-    messages = []
-    for description, own in zip(descriptions, weights, strict=True):
-        if own is not None and own.effective < _FEW_FOLLOWERS:
-            messages.append(
+def _weight_warnings(
+    analysis: Analysis, descriptions: Sequence[str], weights: Sequence[Weights | None]
+) -> Iterator[str]:
+    weighted = [(description, regime) for description, regime in zip(descriptions, weights, strict=True) if regime]
+    for description, regime in weighted:
+        if regime.effective < _FEW_FOLLOWERS:
+            yield (
                 f"Extreme weights: the labelled patients who follow the regime ({description}) count for only "
-                f"{own.effective:.1f} patients, so its value and interval rest on very few. Look at fit.diagnostics(), "
-                "raise trim, simplify the propensity, or review more charts."
+                f"{regime.effective:.1f} patients, so its value and interval rest on very few. Look at "
+                "fit.diagnostics(), raise trim, simplify the propensity, or review more charts."
             )
-    worst = max((own for own in weights if own), key=lambda own: own.trimmed, default=None)
-    if worst is not None and worst.trimmed > _MANY_TRIMMED * worst.probabilities:
-        messages.append(
+    if not weighted:
+        return
+    worst = max((regime for _, regime in weighted), key=lambda regime: regime.trimmed)
+    if worst.trimmed > _MANY_TRIMMED * worst.probabilities:
+        yield (
             f"Extreme weights: {worst.trimmed:,} of {worst.probabilities:,} probabilities were trimmed, which biases "
             "the value if the Q model is wrong. Try a lower trim, and look at the overlap in fit.diagnostics()."
         )
-    return messages
+    description, worst = max(weighted, key=lambda pair: pair[1].rare.max())
+    if worst.rare.max() > _MANY_WITH_RARE_ARM:
+        stage = int(worst.rare.argmax())
+        least = RARE_ARM / len(analysis.cohort.designs.stages[stage].decision.arms)
+        yield (
+            f"Poor overlap at stage {stage + 1}: the regime ({description}) gives {worst.rare.max():.0%} of the "
+            f"patients an arm that had a probability below {least:.2g} for them. Its value for them comes from the Q "
+            "model, and the interval is too narrow if that is wrong. See fit.plot_overlap(), and keep to the "
+            "patients who could get every arm, with subset= or by leaving the others out of the study."
+        )

@@ -15,8 +15,8 @@ from ssdtr.display.inference import Inference, critical_value
 from ssdtr.display.wording import LINEAR_FOR_BINARY
 from ssdtr.equations.value import DEFAULT_TRIM
 from ssdtr.errors import EstimationWarning, NeedsDataError, warn
-from ssdtr.evaluation.comparison import Comparison, Value, compare_regimes
-from ssdtr.evaluation.values import estimate_values
+from ssdtr.evaluation.comparison import Comparison, Value, compare_regimes, estimate_value
+from ssdtr.evaluation.values import Settings
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.planning.plan import Plan
 from ssdtr.planning.selection import ChartSelection, select_charts
@@ -168,7 +168,13 @@ class QLearningResults(Inference):
         return grow_tree(self._live("tree()"), self.compare, depth, features, min_share)
 
     def value(
-        self, regime: Any = None, estimator: str = "dr", trim: float = DEFAULT_TRIM, cv: int | None = None
+        self,
+        regime: Any = None,
+        estimator: str = "dr",
+        trim: float = DEFAULT_TRIM,
+        cv: int | None = None,
+        *,
+        subset: str | None = None,
     ) -> Value:
         """Estimate the mean total outcome if every patient were treated by a regime.
 
@@ -185,13 +191,15 @@ class QLearningResults(Inference):
         cv : int, optional
             Judge each of this many folds by the rule that is learned from the others. The split is
             repeated until about 100 rules have been learned, and the estimate is of their mean value.
+        subset : str, optional
+            A condition such as ``"age >= 65"``, on what was known at the first decision or on the first treatment.
+            The value is then a mean among those patients. The rule is still learned from all.
 
         Returns
         -------
         Value
         """
-        values = estimate_values(self._live("value()"), [regime], estimator, trim, cv)
-        return Value(self._record, values, estimator, trim, cv)
+        return estimate_value(self._record, self._live("value()"), regime, Settings(estimator, trim, cv), subset)
 
     def compare(
         self,
@@ -202,6 +210,7 @@ class QLearningResults(Inference):
         trim: float = DEFAULT_TRIM,
         cv: int | str | None = "auto",
         alpha: float = 0.05,
+        subset: str | None = None,
     ) -> Comparison:
         """Compare the learned rule, other regimes and the care actually given.
 
@@ -209,10 +218,10 @@ class QLearningResults(Inference):
         ----------
         regimes : dict or list, optional
             Regimes as in `value`, by name or in a list. By default every fixed sequence of treatments,
-            if there are at most 27.
+            if there are at most 27. An arm that is closed to some gets each other arm as its fallback.
         reference : str, optional
             The regime that is subtracted from the others; by default the learned rule.
-        estimator, trim
+        estimator, trim, subset
             As in `value`.
         cv : int, "auto" or None
             The folds of cross-validation. ``"auto"`` takes 5, or as many as there are clusters. None judges
@@ -224,7 +233,8 @@ class QLearningResults(Inference):
         -------
         Comparison
         """
-        return compare_regimes(self._record, self._live("compare()"), regimes, reference, estimator, trim, cv, alpha)
+        analysis = self._live("compare()")
+        return compare_regimes(self._record, analysis, regimes, reference, estimator, trim, cv, alpha, subset)
 
     def bootstrap(
         self, replications: int = 1000, *, m: int | str | None = None, seed: int = 0, n_jobs: int | None = None

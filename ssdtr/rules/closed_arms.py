@@ -6,13 +6,14 @@ A regime needs an open arm only for the patients who have followed it so far. Wh
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ssdtr.cohort.blocks import Rows
 from ssdtr.equations.arrays import pick
 from ssdtr.equations.sample import Sample
 from ssdtr.equations.solver import Solution
@@ -31,7 +32,7 @@ class WhereOpen:
     stage: int
     wanted: Rule
 
-    def __call__(self, block: Any) -> np.ndarray:
+    def __call__(self, block: Rows) -> np.ndarray:
         wanted = self.wanted(block)
         return np.where(pick(block.available(self.stage), wanted), wanted, block.received(self.stage))
 
@@ -50,40 +51,18 @@ def check_open(sample: Sample, solutions: Sequence[Solution], descriptions: Sequ
             )
 
 
-def are_open(sample: Sample, regimes: Sequence[Sequence[Any]]) -> list[bool]:
-    """Tell which of some regimes, each with a given rule at every stage, are open to all their followers."""
-    return (sample.total(partial(_count_closed, regimes)) == 0).tolist()
-
-
-def _count_closed(regimes: Sequence[Sequence[Any]], block: Any) -> np.ndarray:
-    return np.array([len(_closed(rules, partial(_given_arm, rules, block), block)) for rules in regimes])
-
-
-def _given_arm(rules: Sequence[Rule], block: Any, stage: int) -> np.ndarray:
-    return rules[stage](block)
-
-
-def _first_closed(solution: Solution, block: Any) -> list[tuple[int, Any, str]]:
-    rules = [step.rule for step in decisions(solution.regime)]
-    if not any(rules):
-        return []
-    return [
-        (stage, block.designs.stages[stage].decision.arms[arm], block.patients.rows(who))
-        for stage, arm, who in _closed(rules, partial(chosen_arms, solution, block=block), block)[:1]
-    ]
-
-
-def _closed(rules: Sequence[Any], arm_at: Callable[[int], np.ndarray], block: Any) -> list[tuple[int, int, np.ndarray]]:
-    """List each stage and arm that is closed to some followers, with those patients."""
-    follows, found = np.ones(block.head_count.shape, dtype=bool), []
-    for stage, rule in enumerate(rules):
+def _first_closed(solution: Solution, block: Rows) -> list[tuple[int, Any, str]]:
+    """Return the first stage and arm that is closed to some followers, with those patients, in a list."""
+    follows, counted = np.ones(block.head_count.shape, dtype=bool), block.head_count > 0
+    steps = decisions(solution.regime)
+    for stage, step in enumerate(steps if any(isinstance(step.rule, WhereOpen) for step in steps) else ()):
         facing = block.eligible(stage)
-        if isinstance(rule, WhereOpen):
-            wanted, available = rule.wanted(block), block.available(stage)
-            for arm, is_open in enumerate(available):
+        if isinstance(step.rule, WhereOpen):
+            wanted = step.rule.wanted(block)
+            for arm, is_open in enumerate(block.available(stage)):
                 # An imputed outcome may be one that the patient never had, so all their points must agree.
-                who = (follows & facing & (wanted == arm) & ~is_open).all(axis=0, where=block.head_count > 0)
-                if (who := who & (block.head_count > 0).any(axis=0)).any():
-                    found.append((stage, arm, who))
-        follows = follows & ((arm_at(stage) == block.received(stage)) | ~facing)
-    return found
+                who = (follows & facing & (wanted == arm) & ~is_open).all(axis=0, where=counted) & counted.any(axis=0)
+                if who.any():
+                    return [(stage, block.designs.stages[stage].decision.arms[arm], block.patients.rows(who))]
+        follows = follows & ((chosen_arms(solution, stage, block) == block.received(stage)) | ~facing)
+    return []

@@ -48,7 +48,6 @@ def test_only_the_possible_fixed_regimes_are_compared(no_drug_twice):
     assert list(comparison.table.index) == ["learned", *truths, "observed"]
     assert_near(comparison.table, {**truths, "learned": 3.25})
     assert comparison.best_fixed == "a then b"
-    assert "available to all who follow it" in " ".join(comparison.summary().notes)
 
 
 @pytest.mark.parametrize("regime", [["a", "a"], ["b", "A1"], ["c", lambda history: "c"], [None, "a"]])
@@ -63,13 +62,14 @@ def test_what_a_regime_gives_those_who_left_it_does_not_matter(no_drug_twice):
     assert np.ptp([value.estimate for value in values]) < 0.05 * values[0].se
 
 
-def test_an_arm_that_is_closed_to_an_unlabeled_patient_alone_is_left_out():
+def test_an_arm_that_is_closed_to_an_unlabeled_patient_alone_gets_a_fallback():
     data = cohorts.two_stages(200, 600).assign(allergic=0)
     data.loc[data.query("Y1.isna() and A1 == 0").index[0], "allergic"] = 1
     fit = ssdtr.QLearning([Stage(FIRST.q, FIRST.propensity, available={1: "allergic == 0"})], data, "W1").fit()
     comparison = fit.compare()
-    assert list(comparison.table.index) == ["learned", "0", "observed"]
-    assert comparison.tailoring is None
+    assert list(comparison.table.index) == ["learned", "0", "1 (else 0)", "observed"]
+    assert_allclose(comparison.table["estimate"]["1 (else 0)"], fit.value("allergic == 0").estimate)
+    assert "the first of those arms that is open" in " ".join(comparison.summary().notes)
     with pytest.raises(ssdtr.DataError, match="gives 1 to patients for whom it is not available, such as 1 row"):
         fit.value([1])
 
@@ -79,8 +79,10 @@ def test_an_arm_that_a_reviewed_outcome_closes():
     data["A2"] = data["A2"].where(data["Y1"] < 2, 0)
     second = Stage(SECOND.q, SECOND.propensity, available={1: "Y1 < 2"})
     fit = ssdtr.QLearning([FIRST, second], reviewed(data, ["Y1", "Y2"]), "W1 + W2").fit()
-    assert list(fit.compare().table.index) == ["learned", "0 then 0", "1 then 0", "observed"]
-    assert np.isfinite(fit.value([1, "Y1 < 2"]).se)
+    table = fit.compare().table
+    assert list(table.index[1:-1]) == ["0 then 0", "0 then 1 (else 0)", "1 then 0", "1 then 1 (else 0)"]
+    # At an imputed outcome the arm received counts as open, so the two differ by a little noise.
+    assert abs(table["estimate"].iloc[-2] - fit.value([1, "Y1 < 2"]).estimate) < 0.5 * table["se"].iloc[-2]
 
 
 @pytest.mark.parametrize("estimator", [ssdtr.QLearning, ssdtr.DWOLS])

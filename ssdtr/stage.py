@@ -20,6 +20,10 @@ class Stage:
         censored time. The time may be a number, a duration or a difference such as ``end - start``.
     propensity : str
         Formula of the logistic model for the treatment, which its left side names.
+    confounders : str, optional
+        Columns, however many, that everyone who faces the decision has, such as ``"age + creatinine + site"``.
+        They reach the propensity and the main effects through scores that are learned from all the patients, so
+        they need not be estimable from the reviewed charts. The rule does not read them.
     probability : float, dict or str, optional
         Known randomisation probabilities, used in place of the propensity model. A number is the
         probability of arm 1 (or of every arm, if they are equally likely). A dict has a number or a
@@ -57,6 +61,7 @@ class Stage:
     q: str
     propensity: str | None = None
     _: KW_ONLY
+    confounders: str | None = None
     probability: float | Mapping[Any, float | str] | str | None = None
     eligible: str | None = None
     otherwise: float | None = None

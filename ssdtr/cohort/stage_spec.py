@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ssdtr import limits
 from ssdtr.equations.recursion import COMPLETED, REACHED
 from ssdtr.errors import DataWarning, FormulaError, InputError, check_choice, is_real, warn
 from ssdtr.formula.columns import Label, plain_label
@@ -74,6 +75,7 @@ class StageSpec:
     losses: dict[int, Formula] = field(default_factory=dict)
     survival: Survival | None = None
     survivors_only: Node | None = None
+    confounders: Formula | None = None
 
     @property
     def outcome(self) -> str | None:
@@ -99,12 +101,12 @@ class StageSpec:
     @property
     def history(self) -> tuple[str, ...]:
         """The columns that choosing the treatment may depend on."""
-        modelled = self.propensity.columns if self.propensity else ()
+        modelled = (name for formula in self.formulas[1:] for name in formula.columns)
         return (*modelled, *self.probability_columns, *(name for node in self.conditions for name in node.columns))
 
     @property
     def formulas(self) -> list[Formula]:
-        return [self.q] if self.propensity is None else [self.q, self.propensity]
+        return [self.q, *filter(None, [self.propensity, self.confounders])]
 
     @property
     def follow_up_formulas(self) -> list[Formula]:
@@ -139,7 +141,8 @@ def parse_condition(text: str) -> Node:
 
 
 def right_side(argument: str, text: object) -> Formula:
-    formula = parse_formula(text_of(argument, text))
+    most = limits.IMPUTER_COLUMNS if argument in ("imputation", "confounders") else limits.DESIGN_COLUMNS
+    formula = parse_formula(text_of(argument, text), most)
     if formula.left is not None:
         raise FormulaError(
             f"{argument} takes the right side of a formula alone: drop {formula.left.text!r} from {text!r}."
@@ -179,6 +182,7 @@ def parse_stage(stage: Any, table: Table | None = None) -> StageSpec:
             if (text := getattr(stage, argument)) is not None
         },
         survival,
+        confounders=None if stage.confounders is None else right_side("confounders", stage.confounders),
     )
 
 

@@ -41,7 +41,7 @@ class QLearning:
     data : DataFrame
         A row for each patient, from pandas or polars. Outcomes are missing where no chart was reviewed.
     imputation : str or dict, optional
-        The surrogates, as the right side of a formula, or a dict of these by outcome. The terms of
+        The surrogates, as the right side of a formula, or a dict of these by reviewed column. The terms of
         the stages that hold no outcome are added.
     unlabeled : DataFrame, path or Dask DataFrame, optional
         More patients without outcomes. A path is a Parquet file or folder, read in chunks.
@@ -56,6 +56,12 @@ class QLearning:
         a blank covariate, and gives the blank a term of its own. A blank surrogate is always allowed.
     higher_is_better : bool
         Whether the rule should raise the total outcome or lower it.
+    reviewed : list of str, optional
+        Covariates and treatments that are blank unless the chart was read. They are imputed like the outcomes,
+        and may be keys of `imputation`. The outcomes may then be known for everyone.
+    population : str, optional
+        A condition for belonging in the study, such as ``"confirmed == 1"``. It may read a column of `reviewed`,
+        and a reviewed patient who does not belong needs no other. All results are for those who belong.
     labels : dict, optional
         Names for readers by column, such as ``{"age": "Age (years)"}``, for the rule in words, Table 1, the plots
         and the report. They replace a file's variable labels. `params` keeps the columns' names.
@@ -89,6 +95,8 @@ class QLearning:
         cluster: str | None = None,
         missing: str = "raise",
         higher_is_better: bool = True,
+        reviewed: Sequence[str] | None = None,
+        population: str | None = None,
         labels: Mapping[str, str] | None = None,
     ) -> None:
         self.stages = _check_stages(stages)
@@ -109,6 +117,8 @@ class QLearning:
             missing,
             self._balanced,
             table.frame.columns,
+            reviewed,
+            spelled(population),
         )
         spec = replace(spec, column_labels=column_labels(table.frame, labels, spec.uses))
         with one_blas_thread():

@@ -18,9 +18,8 @@ _LEVEL = 0.01
 _ENOUGH = 10
 
 _ONLY_BY_REVIEW = (
-    "The covariate {name!r} is blank for nearly all unreviewed patients and known for most reviewed ones, so it seems "
-    "to come from the review. Only outcomes can be imputed. Use a version of it that everyone has, or analyse the "
-    "reviewed patients alone, with label_probability= if they were not a simple random sample."
+    "The column {name!r} is blank for nearly all unreviewed patients and known for most reviewed ones, so it seems "
+    "to come from the review. Name it in reviewed=[{name!r}], and any code for it that everyone has in imputation=."
 )
 
 
@@ -49,6 +48,11 @@ def check_known_without_review(
     """Refuse a covariate that only a review reveals. Dropping its blanks is allowed, and warned about."""
     if spec.missing != "drop" and _only_by_review(blank, among, reviewed):
         raise DataError(_ONLY_BY_REVIEW.format(name=name))
+    if spec.missing == "raise" and reviewed[among].all() and 0.5 < (share := blank[among].mean()) < 1:
+        raise DataError(
+            f"The column {name!r} is blank for {share:.0%} of the patients. If it is known only where a chart was "
+            f'read, name it in reviewed=[{name!r}]. Otherwise fill it in, or pass missing="indicator" or "drop".'
+        )
 
 
 def on_dropped(spec: Spec, patients: Patients, kept: np.ndarray, reviewed: np.ndarray) -> Iterator[str]:
@@ -56,7 +60,12 @@ def on_dropped(spec: Spec, patients: Patients, kept: np.ndarray, reviewed: np.nd
     if kept.all() or not kept.any():
         return
     everyone = np.ones(patients.size, dtype=bool)
-    covariates = [name for formula in spec.models for name in formula.columns if name not in spec.outcome_columns]
+    covariates = [
+        name
+        for formula in spec.models
+        for name in formula.columns
+        if name not in (*spec.outcome_columns, *spec.reviewed)
+    ]
     for name in dict.fromkeys(covariates):
         if reviewed.any() and _only_by_review(is_blank(patients.columns[name]), everyone, reviewed):
             yield _ONLY_BY_REVIEW.format(name=name) + " Here the unreviewed were dropped, which can bias everything."

@@ -61,6 +61,8 @@ def needs(spec: Spec, patients: Patients, sure: Mapping[int, np.ndarray], labele
         yield Need("label_probability", spec.review.factors, ~patients.settled, True)
     elif spec.review:
         yield Need("label_probability", [column_node(spec.review)], labeled & ~patients.settled)
+    if spec.population is not None:
+        yield Need("population", [spec.population], everyone)
     if spec.cluster:
         yield Need("cluster", [column_node(spec.cluster)], everyone)
 
@@ -98,7 +100,12 @@ def learn_fills(spec: Spec, labeled: Patients) -> tuple[Spec, Fills]:
     """Choose a typical value for every covariate, and add to each formula the indicators that it can estimate."""
     # A formula that tests for blanks must go on seeing them.
     tests = (n for root in spec.expressions for n in root.walk() if n.value == "is.na" or "%in%" in str(n.value))
-    barred = {*spec.outcome_columns, *(s.treatment for s in spec.stages), *(name for n in tests for name in n.columns)}
+    barred = {
+        *spec.from_charts,
+        *spec.outcome_columns,
+        *(s.treatment for s in spec.stages),
+        *(name for n in tests for name in n.columns),
+    }
     values, names = {}, {}
     for name in dict.fromkeys(name for formula in spec.models for name in formula.columns if name not in barred):
         column = labeled.columns[name]
@@ -198,7 +205,7 @@ def main_effect_levels(spec: Spec, labeled: Patients) -> dict[tuple[int, str], t
     for position, stage in enumerate(spec.stages):
         for node in (node for formula in (*stage.formulas, *stage.follow_up_formulas) for node in formula.factors):
             name = plain_category(node, labeled.columns)
-            if name is not None and name not in (*treatments, *tailoring, *spec.outcome_columns):
+            if name is not None and name not in (*treatments, *tailoring, *spec.outcome_columns, *spec.from_charts):
                 found[position, name] = levels_in_use(as_coded(labeled.columns[name][labeled.facing(position)]))
     return found
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from ssdtr.cohort.designs import DesignSpec
-from ssdtr.cohort.follow_up import AT_RISK, FACING, HAS_OUTCOME, STAYED
+from ssdtr.cohort.follow_up import AT_RISK, FACING, HAS_OUTCOME, STAYED, holds
 from ssdtr.cohort.losses import LearnedLoss, Terms
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.review import Review
@@ -39,9 +39,10 @@ class Rows:
 
     Parameters
     ----------
-    outcomes : dict of (points, patients)
-        The reviewed outcomes at each support point; for labelled patients the real outcomes come last.
+    reviewed : dict of (points, patients)
+        The reviewed columns at each support point; for labelled patients the real values come last.
     head_count, weight, review_weight : (points, patients)
+        As if all belonged. The attributes of these names are 0 at the points where `belongs` is false.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class Rows:
         designs: DesignSpec,
         review: Review,
         patients: Patients,
-        outcomes: dict[str, np.ndarray],
+        reviewed: dict[str, Column],
         head_count: np.ndarray,
         weight: np.ndarray,
         review_weight: np.ndarray,
@@ -61,10 +62,17 @@ class Rows:
         self.recalled: dict[Hashable, tuple[Hashable, Any]] = {}
         self.raised: dict[int, np.ndarray] = {}
         spec, inclusion = designs.spec, designs.inclusion
-        for name in outcomes:
-            if (position := spec.outcome_columns[name]) in inclusion.recorded_if_skipped:
-                outcomes[name] = np.where(patients.facing(position), outcomes[name], patients.outcome(name))
-        self.columns: dict[str, Column] = {**patients.columns, **outcomes}
+        self.columns: dict[str, Column] = {**patients.columns, **reviewed}
+        for name in reviewed:
+            if (position := spec.outcome_columns.get(name, -1)) in inclusion.recorded_if_skipped:
+                self.columns[name] = np.where(
+                    patients.known_to_face(position), self._numbers(name), patients.outcome(name)
+                )
+        self.stands_for, self.belongs = review_weight[-1], np.ones((1, 1), dtype=bool)
+        if spec.population is not None and spec.review_tells_who_belongs:
+            self.belongs = np.atleast_2d(holds(spec.population, self.columns, unknown=spec.reviewed) == 1)
+            self.head_count, self.weight = head_count * self.belongs, weight * self.belongs
+            self.review_weight = review_weight * self.belongs
         self.course = patients.course
         if spec.depends_on_review(len(spec.stages) - 1):
             self.course = inclusion.follow_up.trace(self.columns, self.size, imputed=True)
@@ -172,8 +180,9 @@ class Rows:
     def shifts(self, stage: int) -> np.ndarray:
         decision = self.designs.stages[stage].decision
         by_arm = self._defined(decision.under_each_arm(self.columns, self.size, decision.effects), stage)
-        by_arm -= pick(by_arm, self.received(stage))
-        return by_arm
+        as_received = pick(by_arm, self.received(stage))
+        # A reviewed treatment has more points than the columns that it multiplies.
+        return np.subtract(by_arm, as_received, out=by_arm if as_received.shape == by_arm.shape[1:] else None)
 
     def reward(self, stage: int) -> np.ndarray:
         spec = self.designs.spec

@@ -130,11 +130,12 @@ def build_cohort(spec: Spec, table: Table, unlabeled: object) -> Cohort:
     spec = main.inclusion.spec
     # These come first, since a misspelt label explains many an error below.
     on_columns = notes_on_columns(table, main.inclusion.kinds)
+    if main.labeled.size and not main.labeled.where().any():
+        raise DataError("population: the review found that none of the reviewed patients belongs. Check the condition.")
     if not main.labeled.size:
         why = f" and {main.exclusions.dropped:,} rows were dropped for blanks" if main.exclusions.dropped else ""
-        raise DataError(
-            f"No patient is labelled: none has all of {listing(spec.outcomes, 20)}{why}. Review some charts."
-        )
+        wanted = listing((*spec.from_charts, *spec.outcomes), 20)
+        raise DataError(f"No patient is labelled: none has all of {wanted}{why}. Review some charts.")
     designs = learn_designs(main.inclusion, main.labeled)
     held, exclusions = [main.labeled, main.partial, main.unlabeled], main.exclusions
     summaries = [] if pieces is None else pieces.each(partial(_summarise_piece, designs), list(spec.readers))
@@ -152,7 +153,7 @@ def build_cohort(spec: Spec, table: Table, unlabeled: object) -> Cohort:
     if pieces is not None and any(sizes := tuple(piece.size for piece in summaries)):
         check, start = partial(_include_piece, main.inclusion, clusters), sum(own.size for own in held[1:])
         streamed = (Streamed(pieces, check, tuple(spec.readers), start, sizes),)
-    in_memory = [count_patients(designs, own, at > 2) for at, own in enumerate(held) if own.size]
+    in_memory = [count_patients(designs, own.as_candidates, at > 2) for at, own in enumerate(held) if own.size]
     counts = reduce(add, [*in_memory, *(piece.counts for piece in summaries)])
     reading = Reading(exclusions, in_memory[0], main.warnings, [*sorted(exclusions.renamed), *on_columns])
     cohort = Cohort(designs, (), streamed, len(clusters), counts, Review(spec, None, 1.0), reading, held[0])
@@ -187,7 +188,11 @@ def _outcomes_in(spec: Spec, pieces: Pieces | None, table: Table | None, names: 
 def _known_outcomes(spec: Spec, names: list[str], _number: int, table: Table) -> set[str]:
     table = table.for_model(spec.uses)
     present = (name for name in names if name in table.frame.columns)
-    return {name for name in present if not is_blank(table.read(name, "outcome", spec.readers[name])).all()}
+    return {
+        name
+        for name in present
+        if not is_blank(table.read(name, None if name in spec.from_charts else "outcome", spec.readers[name])).all()
+    }
 
 
 def _summarise_piece(designs: DesignSpec, _number: int, table: Table) -> _PieceSummary:

@@ -15,6 +15,8 @@ from ssdtr.errors import DataError, InputError, LimitError
 from ssdtr.formula.coding import DesignColumn
 from ssdtr.formula.columns import is_blank
 from ssdtr.formula.design import Design
+from ssdtr.formula.syntax import column_node
+from ssdtr.formula.terms import parse_formula
 from ssdtr.imputation.training import COVARIATE, INTERACTION, SURROGATE
 
 _ONE = DesignColumn("eligible", (), frozenset())
@@ -133,7 +135,10 @@ def learn_features(spec: Spec, designs: Sequence[tuple[Design, int | None]], lab
         if (fresh := gather(design, stage, COVARIATE, INTERACTION)[0])
     ]
     shared, surrogates, by_formula = _build_all(covariates, labeled), [], {}
-    for formula in dict.fromkeys(spec.imputation.values()):
+    predictors = (
+        [parse_formula(" + ".join(column_node(name).text for name in spec.predictors))] if spec.predictors else []
+    )
+    for formula in dict.fromkeys([*spec.imputation.values(), *predictors]):
         try:
             design = Design.learn(formula, labeled.columns)
         except InputError as error:
@@ -150,10 +155,10 @@ def learn_features(spec: Spec, designs: Sequence[tuple[Design, int | None]], lab
     if len(roles) > 2 * limits.DESIGN_COLUMNS:
         raise LimitError(f"The imputer would get {len(roles):,} columns; the limit is {2 * limits.DESIGN_COLUMNS:,}.")
     allowed = {}
-    for outcome in spec.outcomes:
-        allowed[outcome] = np.arange(len(roles)) < len(shared)
-        if outcome in spec.imputation:
-            allowed[outcome][by_formula[spec.imputation[outcome]]] = True
+    for name in (*spec.outcomes, *spec.from_charts):
+        allowed[name] = np.arange(len(roles)) < len(shared)
+        for formula in filter(None, [spec.imputation.get(name), *predictors]):
+            allowed[name][by_formula[formula]] = True
     tiers = np.append(_tiers(spec, covariates), np.full(len(roles) - len(shared), len(spec.stages)))
     return Features(spec, covariates, surrogates, np.array(roles, dtype=int), allowed, tiers)
 

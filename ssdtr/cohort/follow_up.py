@@ -69,6 +69,13 @@ class FollowUp:
             return ~is_blank(treatment)
         return ~is_blank(treatment) & (as_coded(treatment).positions_in(self.idle[position]) < 0)
 
+    def may_be_treated(self, columns: Columns, position: int) -> np.ndarray:
+        """Like `treated`, but from what is known without a review."""
+        treated = self.treated(columns, position)
+        return (
+            np.ones(treated.shape[-1], bool) if self.spec.stages[position].treatment in self.spec.reviewed else treated
+        )
+
     def trace(self, columns: Columns, size: int, imputed: bool = False, learn: bool = False) -> Course:
         """Follow the patients from the first stage to the last."""
         course: Course = {}
@@ -102,7 +109,7 @@ class FollowUp:
                 skipped = skipped | (present & ~facing)
                 course[MAY_FACE, position], course[DECIDED, position] = may_face, decided | ~present
             if self.spec.depends_on_review(position):
-                course[KNOWN_TO_FACE, position] = self.treated(columns, position)
+                course[KNOWN_TO_FACE, position] = self.may_be_treated(columns, position)
             has_outcome = facing if position in self.absent else present
             if COMPLETED in stage.losses:
                 stayed = holds(stage.stayed(COMPLETED), columns, learn) == 1
@@ -118,10 +125,10 @@ class FollowUp:
         self, position: int, seen: Columns, skipped: np.ndarray, imputed: bool, learn: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return who is eligible, for whom that is decided, and who is not known to be ineligible."""
-        condition, outcomes = self.spec.stages[position].eligible, self.spec.outcome_columns
+        condition, outcomes = self.spec.stages[position].eligible, {*self.spec.outcome_columns, *self.spec.from_charts}
         assert condition is not None
         value = holds(condition, seen, learn, outcomes) + np.zeros(skipped.shape)
-        treated, is_open = self.treated(seen, position), np.isnan(value)
+        treated, is_open = self.may_be_treated(seen, position), np.isnan(value)
         # Data that stop after a stage without a decision, as after a death, leave later conditions open.
         out = (value == 0) | (is_open & skipped & ~treated)
         unknown = np.zeros(value.shape, dtype=bool)
@@ -147,7 +154,7 @@ def learn_follow_up(spec: Spec, columns: dict[str, Column], size: int) -> Follow
             continue
         course = rules.trace(columns, size, learn=True)
         out, treatment = ~course[MAY_FACE, position], as_coded(columns[stage.treatment])
-        true = everyone & (holds(stage.eligible, columns, unknown=spec.outcome_columns) == 1)
+        true = everyone & (holds(stage.eligible, columns, unknown={*spec.outcome_columns, *spec.from_charts}) == 1)
         arms = set(levels_in_use(treatment[true & course[FACING, position]]))
         idle = tuple(level for level in levels_in_use(treatment[out]) if level not in arms)
         rules = replace(rules, idle={**rules.idle, position: idle})
@@ -168,7 +175,7 @@ def learn_follow_up(spec: Spec, columns: dict[str, Column], size: int) -> Follow
         )
         # They stand for some of the lost, unless the condition is known for the lost and does not restate the loss.
         lost = entered & ~stayed & ~out
-        tells = not set(stage.eligible.columns).isdisjoint(spec.outcomes) or true[lost].all()
+        tells = not set(stage.eligible.columns).isdisjoint((*spec.outcomes, *spec.from_charts)) or true[lost].all()
         if position in rules.absent and nothing_follows and lost.any() and tells:
             rules = replace(rules, final=rules.final | {position})
     return rules

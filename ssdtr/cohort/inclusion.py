@@ -10,14 +10,17 @@ import numpy as np
 
 from ssdtr.cohort.blank_messages import blank_error, check_known_without_review, on_dropped
 from ssdtr.cohort.blanks import Fills, blanked, learn_fills, main_effect_levels, needs
-from ssdtr.cohort.follow_up import DECIDED, MAY_FACE, FollowUp, learn_follow_up
+from ssdtr.cohort.follow_up import DECIDED, ENTERED, FOLLOWED, MAY_FACE, STAYED, FollowUp, holds, learn_follow_up
 from ssdtr.cohort.outcomes import check_survivors, read_outcomes, without_recorded
 from ssdtr.cohort.patients import Patients
+from ssdtr.cohort.population import Candidates, blank_column, without_review
 from ssdtr.cohort.spec import Spec
-from ssdtr.errors import DataError
+from ssdtr.equations.recursion import REACHED
+from ssdtr.errors import DataError, listing
 from ssdtr.formula.blanks import blanks_that_matter
 from ssdtr.formula.columns import Coded, Column, Label, as_coded, is_blank
 from ssdtr.formula.functions import numbers
+from ssdtr.formula.syntax import Node
 from ssdtr.readers.table import Kind, Table
 
 
@@ -25,6 +28,7 @@ from ssdtr.readers.table import Kind, Table
 class Exclusions:
     """What was left out or filled in, for the summary. The counters count patients by column."""
 
+    outside: int = 0
     dropped: int = 0
     dropped_reviewed: int = 0
     dropped_for: Counter[str] = field(default_factory=Counter)
@@ -66,14 +70,18 @@ class InclusionRules:
     def further_table(self, table: Table) -> tuple[Patients, Exclusions]:
         """Check a table of unlabelled patients."""
         spec, table = self.spec, table.for_model(self.spec.uses)
-        columns: dict[str, Column] = {}
+        candidates = Candidates.find(spec, table, self.kinds)
+        table, columns = candidates.table, dict[str, Column]()
         for name, place in spec.readers.items():
             if (name in spec.reviewed or name == spec.review) and name not in table.frame.columns:
-                columns[name] = np.full(len(table.frame), np.nan)
+                columns[name] = blank_column(len(table.frame), self.kinds[name] == "label")
             else:
                 columns[name] = table.read(name, self.kinds[name], place)
         read_outcomes(spec, columns, table, [at for at in range(len(spec.stages)) if not spec.stages[at].survival])
         patients = self.patients(table, columns)
+        for name in spec.from_charts:
+            if (known := self.reviewable(patients, name) & patients.has_value(name)).any():
+                raise DataError(f"The column {name!r} is known in {table.rows(known)}. Move reviewed patients to data.")
         for name, position in spec.outcome_columns.items():
             reviewable, blank = self.reviewable(patients, name), is_blank(columns[name])
             if (known := reviewable & ~blank).any():
@@ -87,44 +95,76 @@ class InclusionRules:
                 )
         nobody = np.zeros(patients.size, dtype=bool)
         patients, kept, exclusions = self.complete_rows(patients, nobody, nobody)
-        return self.select(patients, kept, labeled=False), exclusions
+        return candidates.in_whole(self.select(patients, kept, False)), replace(
+            exclusions, outside=candidates.n_outside
+        )
 
     def patients(self, table: Table, columns: dict[str, Column]) -> Patients:
         """Trace all the rows of a table."""
         size = len(table.frame)
         patients = Patients(columns, self.follow_up.trace(columns, size), False, table, np.arange(size))
-        if not patients.course:
+        if self.spec.population is not None and self.spec.review_tells_who_belongs:
+            member = holds(self.spec.population, columns, unknown=self.spec.reviewed) != 0
+            patients = replace(patients, member=np.broadcast_to(member, size))
+        elif not patients.course:
             return patients
         wanted = [self.reviewable(patients, column.name) for column in self.spec.revealed]
         return replace(patients, to_review=np.column_stack(wanted))
 
     def reviewable(self, patients: Patients, name: str) -> np.ndarray:
         """Return for whom a column exists, and takes a review."""
+        if name in self.spec.from_charts:
+            return self._needed_from_chart(patients, name)
         position = self.spec.outcome_columns[name]
         exists = patients.has_outcome(position) & (name in self.spec.reviewed)
         return exists & patients.facing(position) if position in self.recorded_if_skipped else exists
+
+    def _needed_from_chart(self, patients: Patients, name: str) -> np.ndarray:
+        """Find the patients of whom some formula or condition reads a column of ``reviewed=``."""
+        spec, nobody = self.spec, np.zeros(patients.size, dtype=bool)
+
+        def hinges(condition: Node | None) -> np.ndarray:
+            if condition is None or name not in condition.columns:
+                return nobody
+            return np.isnan(without_review(spec, condition, patients.columns, patients.size))
+
+        if name not in (*spec.first_readers, *spec.population_columns):
+            return patients.where()
+        needed = hinges(spec.population)
+        for need in needs(replace(spec, population=None), patients, {}, nobody):
+            needed = needed | (need.rows & any(name in node.columns for node in need.expressions))
+        for position, stage in enumerate(spec.stages):
+            present = patients.where(FOLLOWED, position - 1) & patients.where(ENTERED, position)
+            asked = patients.where(STAYED, position, REACHED) & (
+                patients.where(MAY_FACE, position) | patients.has_value(name)
+            )
+            needed = needed | (hinges(stage.eligible) & present & asked)
+        return needed
 
     def complete_rows(
         self, patients: Patients, labeled: np.ndarray, reviewed: np.ndarray
     ) -> tuple[Patients, np.ndarray, Exclusions]:
         """Fill in what may be filled, and find the rows that then have all that they need, or refuse."""
         spec, table, columns = self.spec, patients.table, dict(patients.columns)
-        exclusions = Exclusions(renamed=frozenset(table.renamed))
+        # All who may belong are held to the same rules, or a blank would tell what the review found.
+        candidates, exclusions = patients.as_candidates, Exclusions(renamed=frozenset(table.renamed))
         unseen: dict[str, np.ndarray] = {}
         for (position, name), levels in self.levels.items():
             strange = (as_coded(columns[name]).positions_in(levels) < 0) & ~is_blank(columns[name])
-            unseen[name] = unseen.get(name, False) | (strange & patients.facing(position))
+            unseen[name] = unseen.get(name, False) | (strange & candidates.facing(position))
         columns |= {name: blanked(columns[name], rows) for name, rows in unseen.items() if rows.any()}
         exclusions.merged = +Counter({name: int(rows.sum()) for name, rows in unseen.items()})
 
-        known = {name: column for name, column in columns.items() if name not in spec.outcome_columns}
+        known = {
+            name: column for name, column in columns.items() if name not in (*spec.outcome_columns, *spec.from_charts)
+        }
         lacking: dict[str, np.ndarray] = {}
         filled: dict[str, np.ndarray] = {}
-        for need in needs(spec, patients, dict.fromkeys(self.told_by_review, labeled), labeled):
+        for need in needs(spec, candidates, dict.fromkeys(self.told_by_review, labeled), labeled):
             blanks = need.blanks(known)
             for name, blank in blanks.items():
                 fills = need.modelled and name in self.fills.values
-                if need.modelled:
+                if need.place not in ("cluster", "label_probability"):
                     check_known_without_review(spec, name, blank, need.rows, reviewed)
                 if not fills and spec.missing != "drop":
                     raise blank_error(spec, need, name, table.rows(blank), [other for other in blanks if other != name])
@@ -132,7 +172,7 @@ class InclusionRules:
                 found[name] = found.get(name, False) | blank
         kept = ~np.any([np.zeros(patients.size, dtype=bool), *lacking.values()], axis=0)
         for position, stage in enumerate(spec.stages):
-            if stage.eligible is not None and (is_open := kept & ~patients.where(DECIDED, position)).any():
+            if stage.eligible is not None and (is_open := kept & ~candidates.where(DECIDED, position)).any():
                 raise DataError(f"eligible={stage.eligible.text!r} is neither true nor false in {table.rows(is_open)}.")
         surrogates = blanks_that_matter((node for f in spec.imputation.values() for node in f.factors), known)
         exclusions.dropped, exclusions.dropped_reviewed = int((~kept).sum()), int((~kept & reviewed).sum())
@@ -148,6 +188,8 @@ class InclusionRules:
                 columns[name] = self.follow_up.stand_in(patients.course, position, numbers(columns[name]))
             else:
                 del columns[name]
+            if labeled and patients.member is not None:
+                columns[name] = np.where(patients.member | ~is_blank(columns[name]), numbers(columns[name]), 0.0)
         # A copy, as a rule, so that later edits to the user's table cannot reach the model.
         chosen = slice(None) if patients.table.borrowed and rows.all() else np.flatnonzero(rows)
         return replace(patients, columns=columns, labeled=labeled).take(chosen)
@@ -173,6 +215,8 @@ def split_main_table(
     spec: Spec, table: Table, known_elsewhere: Callable[[Collection[str]], Collection[str]] | None
 ) -> MainTable:
     """`known_elsewhere` says which of some outcomes a further table of patients has; None if there is no such table."""
+    candidates = Candidates.find(spec, table)
+    table = candidates.table
     columns = {name: table.read(name, _required_kind(spec, name), place) for name, place in spec.readers.items()}
     read_outcomes(spec, columns, table, range(len(spec.stages)))
     kinds: dict[str, Kind] = {
@@ -181,8 +225,14 @@ def split_main_table(
     }
     follow_up = learn_follow_up(spec, columns, len(table.frame))
     patients = InclusionRules(follow_up, kinds).patients(table, columns)
+    if complete := _known_for_all(InclusionRules(follow_up, kinds), patients, known_elsewhere):
+        from_charts = tuple(name for name in spec.from_charts if name not in complete)
+        imputation = {name: formula for name, formula in spec.imputation.items() if name not in complete}
+        spec = replace(spec, from_charts=from_charts, imputation=imputation)
+        return split_main_table(spec, candidates.whole, known_elsewhere)
     check_survivors(spec, patients)
-    spec, if_skipped = without_recorded(spec, patients, known_elsewhere)
+    spec = replace(spec, predictors=tuple(_hide_times_of_unread(spec, patients)))
+    spec, if_skipped = without_recorded(spec, patients.as_candidates, known_elsewhere)
     rules = InclusionRules(replace(follow_up, spec=spec), kinds, if_skipped, _told_by_review(follow_up, spec, patients))
     patients = rules.patients(table, columns)
 
@@ -204,19 +254,61 @@ def split_main_table(
         rules = replace(rules, levels=main_effect_levels(spec, completed.take(np.flatnonzero(kept & labeled))))
         completed, kept, exclusions = rules.complete_rows(patients, labeled, reviewed)
     partial = rules.select(completed, kept & reviewed & ~labeled, labeled=False)
-    return MainTable(
-        rules,
+    groups = (
         rules.select(completed, kept & labeled, labeled=True),
         replace(partial, partly_reviewed=np.arange(partial.size)),
-        replace(rules.select(completed, kept & ~reviewed, labeled=False), start=partial.size),
-        exclusions,
-        [*unused, *on_dropped(spec, patients, kept, reviewed)],
+        replace(rules.select(completed, kept & ~reviewed, labeled=False), start=partial.size, member=None),
     )
+    exclusions, warnings = replace(exclusions, outside=candidates.n_outside), on_dropped(spec, patients, kept, reviewed)
+    whole, in_part, unread = map(candidates.in_whole, groups)
+    return MainTable(rules, whole, in_part, unread, exclusions, [*unused, *warnings])
+
+
+def _known_for_all(
+    rules: InclusionRules, patients: Patients, known_elsewhere: Callable[[Collection[str]], Collection[str]] | None
+) -> Collection[str]:
+    """Return the columns of ``reviewed=`` that nobody lacks, as when every chart was read."""
+    names = [
+        name for name in rules.spec.from_charts if patients.has_value(name)[rules.reviewable(patients, name)].all()
+    ]
+    return known_elsewhere(names) if names and known_elsewhere else names
+
+
+def _hide_times_of_unread(spec: Spec, patients: Patients) -> Iterator[str]:
+    """Where everyone has a censored time, but its model of censoring reads the chart, make it a reviewed outcome.
+
+    The times as recorded go to new columns, whose names are yielded. They predict that outcome almost exactly.
+    """
+    for position, stage in enumerate(spec.stages if spec.from_charts else ()):
+        if (survival := stage.survival) is None:
+            continue
+        reads = {stage.treatment, *spec.population_columns, *(survival.censoring.columns if survival.censoring else ())}
+        exists, (time, event) = patients.as_candidates.has_outcome(position), map(patients.outcome, survival.columns)
+        if np.isnan(time[exists]).any() or (
+            reads.isdisjoint(spec.from_charts) and not spec.depends_on_review(position)
+        ):
+            continue
+        early, unread = (
+            time < survival.horizon,
+            ~np.any([patients.has_value(name) for name in spec.from_charts], axis=0),
+        )
+        copies = {"time": np.minimum(time, survival.horizon), "event": early & (event == 1)}
+        copies |= {"censoring": early & (event == 0), "time if censored": early * (event == 0) * time}
+        for what, values in copies.items():
+            patients.columns[name := f"recorded {what} {position + 1}"] = np.where(exists, values, 0.0)
+            yield name
+        patients.columns.update({name: blanked(patients.columns[name], unread) for name in survival.columns})
 
 
 def _without_unusable_reviews(rules: InclusionRules, patients: Patients, partial: np.ndarray) -> Iterator[str]:
     """Blank the partial reviews, and say so, if their probabilities cannot be known."""
     spec = rules.spec
+    if partial.any() and (spec.review_tells_who_belongs or (spec.from_charts and rules.told_by_review)):
+        raise DataError(
+            f"It takes a review to tell who needs which of {listing(spec.reviewed, 12)}, so each review must be whole, "
+            f"and is not in {patients.rows(partial)}. Finish those charts, or leave all these columns blank there. An "
+            "outcome that is known for everyone must be kept for those who turn out not to belong, too."
+        )
     if partial.any() and (stages := rules.told_by_review & set(rules.follow_up.absent)):
         raise DataError(
             f"Stage {min(stages) + 1}: some reviews are partial, and it takes a review to tell who has this stage's "
@@ -248,5 +340,7 @@ def _told_by_review(follow_up: FollowUp, spec: Spec, patients: Patients) -> froz
         for position, stage in enumerate(spec.stages)
         if stage.eligible is not None
         and spec.depends_on_review(position)
-        and (~patients.where(MAY_FACE, position) & follow_up.treated(patients.columns, position)).any()
+        and (
+            ~patients.as_candidates.where(MAY_FACE, position) & follow_up.may_be_treated(patients.columns, position)
+        ).any()
     )

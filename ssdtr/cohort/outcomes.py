@@ -188,10 +188,12 @@ def without_recorded(
     """Return the model with its recorded outcomes, and the stages whose outcome is recorded if they are skipped."""
     known = {at: ~np.isnan(patients.outcome(own.outcome)) for at, own in enumerate(spec.stages) if own.outcome}
     complete = [at for at, own in known.items() if own[patients.has_outcome(at)].all()]
+    # Where nothing else takes a review, outcomes that all have make every patient labelled.
+    most = len(known) if spec.from_charts else len(known) - 1
     if known_elsewhere is not None:
         names = {str(spec.stages[at].outcome): at for at in complete if not spec.stages[at].survival}
-        complete = [names[name] for name in known_elsewhere(names)] if names and len(known) > 1 else []
-    spec = spec.with_recorded(complete if len(complete) < len(known) else ())
+        complete = [names[name] for name in known_elsewhere(names)] if names and most else []
+    spec = spec.with_recorded(complete if len(complete) <= most else ())
     if_skipped = set()
     for at, own in known.items():
         facing = patients.has_outcome(at) & patients.facing(at)

@@ -31,6 +31,8 @@ class Patients:
         The first patient's place among all the labelled, or among all the unlabelled.
     partly_reviewed : (patients,) of int, optional
         For unlabelled patients who have some of their outcomes, the place among those patients.
+    member : (patients,) of bool, optional
+        False where a review found that the patient does not belong. They then have no event of the course.
     """
 
     columns: dict[str, Column]
@@ -42,6 +44,7 @@ class Patients:
     start: int = 0
     cluster: np.ndarray | None = None
     partly_reviewed: np.ndarray | None = None
+    member: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -53,15 +56,20 @@ class Patients:
 
     def where(self, *event: object) -> np.ndarray:
         """Return who had an event of the course, such as ``(FACING, stage)``."""
-        found = self.course.get(event)
-        return np.ones(self.size, dtype=bool) if found is None else found
+        who = self.course[event] if event in self.course else np.ones(self.size, dtype=bool)
+        return who if self.member is None else who & self.member
+
+    @property
+    def as_candidates(self) -> Patients:
+        """The patients as if they all belonged, which makes the reviewed alike to the others."""
+        return self if self.member is None else replace(self, member=None)
 
     def facing(self, stage: int) -> np.ndarray:
         return self.where(FACING, stage)
 
     def known_to_face(self, stage: int) -> np.ndarray:
         """Like `facing`, but from what is known without a review, so it is the same for both kinds of patient."""
-        return self.course.get((KNOWN_TO_FACE, stage), self.facing(stage))
+        return self.course.get((KNOWN_TO_FACE, stage), self.as_candidates.facing(stage))
 
     def has_outcome(self, stage: int) -> np.ndarray:
         """Return whose outcome exists, whether or not it was reviewed."""
@@ -86,7 +94,7 @@ class Patients:
 
     def take(self, rows: slice | np.ndarray, start: int = 0) -> Patients:
         """Return some of the patients, in the order given."""
-        optional = {name: getattr(self, name) for name in ("to_review", "cluster", "partly_reviewed")}
+        optional = {name: getattr(self, name) for name in ("to_review", "cluster", "partly_reviewed", "member")}
         return replace(
             self,
             columns=take(self.columns, rows),

@@ -214,7 +214,7 @@ def check_stage(stage: LearnedStage, position: int, patients: Patients, outcomes
     place, decision, facing = f"Stage {position + 1}", stage.decision, patients.facing(position)
     if not patients.labeled:
         treatment = patients.columns[decision.treatment]
-        if (strange := facing & (decision.received(treatment) < 0)).any():
+        if (strange := facing & patients.has_value(decision.treatment) & (decision.received(treatment) < 0)).any():
             raise DataError(
                 f"{place}: no labelled patient has {decision.treatment} = "
                 f"{listing(levels_in_use(as_coded(treatment[strange])))}, which is found in {patients.rows(strange)}. "
@@ -223,9 +223,9 @@ def check_stage(stage: LearnedStage, position: int, patients: Patients, outcomes
         for orthonormal in filter(None, (stage.q, stage.propensity)):
             check_defined(orthonormal.design, patients, facing, place, outcomes)
     if decision.available:
-        rows = {name: patients.outcome(name) for name in outcomes} | patients.columns
+        rows = dict.fromkeys(outcomes, np.full(patients.size, np.nan)) | patients.columns
         closed = pick(decision.availability(rows, patients.size), decision.received(rows[decision.treatment]))[0] == 0
-        if (closed := closed & facing).any():
+        if (closed := closed & facing & patients.has_value(decision.treatment)).any():
             raise DataError(
                 f"{place}: patients got an arm that was not available to them, by available= or by a probability of 0, "
                 f"in {patients.rows(closed)}. Correct the condition or the data."

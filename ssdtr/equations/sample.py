@@ -23,6 +23,8 @@ class Block(Protocol):
         The part of `weight` that is divided by a probability of review.
     head_count : (points, patients)
         How much each row counts as a patient: 1 at a real outcome, the masses for an unlabelled patient.
+    stands_for : (patients,)
+        For the labelled, one over the probability of review, whether or not they belong in the study.
     """
 
     labeled: bool
@@ -30,6 +32,7 @@ class Block(Protocol):
     weight: np.ndarray
     review_weight: np.ndarray
     head_count: np.ndarray
+    stands_for: np.ndarray
 
     @property
     def supervised_weight(self) -> np.ndarray:

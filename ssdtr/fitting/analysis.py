@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.patients import Patients
+from ssdtr.cohort.reviewed import Coding
 from ssdtr.equations.arrays import in_units, matrix_root
 from ssdtr.equations.covariance import CovarianceType, ScoreCovariance, score_covariance
 from ssdtr.equations.propensity import Propensities, fit_propensities
@@ -22,7 +23,7 @@ from ssdtr.equations.sample import Sample
 from ssdtr.equations.solver import Solution
 from ssdtr.equations.steps import BalancedDecision, CareGiven, Decision, Loss, Rule, with_kind
 from ssdtr.equations.value import Estimate, Evaluation, ValueSums
-from ssdtr.fitting.completion import Predictor
+from ssdtr.fitting.completion import Predictor, codings, encode
 from ssdtr.imputation.crossfit import Target, cross_fit, find_imputer
 
 
@@ -149,7 +150,8 @@ class Analysis(ABC):
             at: (len(s.decision.arms) - 1, len(s.propensity.basis)) for at, s in enumerate(stages) if s.propensity
         }
         losses = {n_stages + at: (1, loss.staying.width) for at, loss in enumerate(designs.losses) if loss.staying}
-        imputed = [at for at in shapes if not spec.reviewed.keys().isdisjoint(spec.stages[at].history)] + list(losses)
+        reads = [(stage.treatment, *stage.history, *spec.population_columns) for stage in spec.stages]
+        imputed = [at for at in shapes if not spec.reviewed.keys().isdisjoint(reads[at])] + list(losses)
         return fit_propensities(replace(sample, counts=counts), shapes | losses, imputed * has_imputed, losses)
 
     @property
@@ -167,23 +169,30 @@ class Analysis(ABC):
         return np.concatenate(clusters) if clusters else np.arange(self._features.shape[1])
 
     def outcome_targets(self) -> list[Target]:
-        """Return what the imputer must predict, over all the `training_set`."""
-        return [self.target(name, column.stage) for name, column in self.cohort.spec.imputed.items()]
+        """Return what the imputer must predict, over the whole `training_set`."""
+        cohort = self.cohort
+        return [
+            target
+            for coding in codings(cohort)
+            for target in self.targets(coding, cohort.spec.imputed[coding.name].stage)
+        ]
 
-    def target(self, name: str, position: int) -> Target:
-        designs = self.cohort.designs
-        values = np.concatenate([own.outcome(name) for own in self.training_set])
-        wanted = np.concatenate([designs.inclusion.reviewable(own, name) for own in self.training_set])
-        known = ~np.isnan(values) & (wanted | (position in designs.spec.recorded))
+    def targets(self, coding: Coding, position: int) -> list[Target]:
+        designs, spec, name = self.cohort.designs, self.cohort.spec, coding.name
+        wanted = [designs.inclusion.reviewable(patients, name) for patients in self.training_set]
+        encoded = np.hstack([encode(coding, *pair) for pair in zip(self.training_set, wanted, strict=True)])
+        known = ~np.isnan(encoded[0]) & (np.concatenate(wanted) | (name not in spec.reviewed))
         taught = known & ~np.isin(self._groups, self.cohort.groups[~self.train])
-        # The others get a value that occurs, so that they change neither the range nor the kind of outcome.
-        values = np.where(known, values, np.sort(values[known])[known.sum() // 2])
+        # The others get a value that occurs, so that they change neither the range nor the kind of column.
+        encoded = np.where(known, encoded, np.sort(encoded[:, known])[:, [known.sum() // 2]])
         chance = None
-        if designs.spec.review is not None:
-            chance = np.concatenate([self.cohort.review.of_column(own, name) for own in self.training_set])
-        return Target(
-            name, position, values, designs.features.allowed[str(designs.spec.stages[position].outcome)], taught, chance
-        )
+        if spec.review is not None:
+            chance = np.concatenate([self.review.of_column(patients, name) for patients in self.training_set])
+        features = designs.features.allowed[spec.reviewed[name].name if name in spec.reviewed else name]
+        return [
+            Target(label, position, values, features, taught, chance, name)
+            for label, values in zip(coding.names, encoded, strict=True)
+        ]
 
     def impute(self, targets: Sequence[Target]) -> Predictor:
         """Cross-fit the imputer."""

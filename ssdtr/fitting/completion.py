@@ -1,10 +1,11 @@
-"""Give every patient values for the outcomes, real or imputed, and gather the blocks into a sample."""
+"""Give every patient values for the reviewed columns, real or imputed, and gather the blocks into a sample."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from itertools import repeat
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,8 +16,10 @@ from ssdtr.cohort.designs import DesignSpec
 from ssdtr.cohort.features import Features
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.review import Review
+from ssdtr.cohort.reviewed import Coding
 from ssdtr.cohort.sources import InMemory
 from ssdtr.equations.sample import Sample, add
+from ssdtr.formula.columns import Column
 from ssdtr.imputation.crossfit import CrossFit
 from ssdtr.imputation.support import Support
 
@@ -25,6 +28,21 @@ T = TypeVar("T")
 # In numbers held. Past these, memory stays flat and the work is done again at each pass.
 _PREDICTIONS_KEPT = 2.5e7
 _DESIGN_CELLS_KEPT = 4e6
+
+
+def codings(cohort: Cohort) -> list[Coding]:
+    """Return how each imputed column is put to the imputer, as the labelled patients show it."""
+    spec, labeled = cohort.spec, cohort.labeled
+
+    def learn(name: str) -> Coding:
+        known = labeled.columns[name][cohort.designs.inclusion.reviewable(labeled, name)]
+        return Coding.learn(name, known, spec.uses[name].as_labels)
+
+    return [Coding(name) if column.is_outcome else learn(name) for name, column in spec.imputed.items()]
+
+
+def encode(coding: Coding, patients: Patients, wanted: np.ndarray) -> np.ndarray:
+    return coding.encode(patients.columns[coding.name] if coding.levels else patients.outcome(coding.name), wanted)
 
 
 @dataclass
@@ -63,67 +81,83 @@ _NO_WEIGHT = np.zeros((1, 1))
 
 @dataclass(frozen=True)
 class Imputed:
-    """Completes every patient with support points. The reviewed get more, which hold their real outcomes."""
+    """Completes every patient with support points. The reviewed get more, which hold their real values."""
 
     designs: DesignSpec
     review: Review
     predictor: Predictor
     support: Support
+    codings: Sequence[Coding]
 
     @property
     def n_points(self) -> int:
         return self.support.layout.n_points
 
     def __call__(self, patients: Patients) -> Rows:
-        imputed, means = self.designs.spec.imputed, self.predictor(patients)
+        means = self.predictor(patients)
         points, mass = self.support.points(means)
-        weight = head_count = mass
-        review_weight = _NO_WEIGHT
+        weight, head_count, review_weight = mass, mass, _NO_WEIGHT
         if patients.labeled or patients.partly_reviewed is not None:
-            real, groups = np.stack([patients.outcome(name) for name in imputed]), [(points, mass)]
-            for pattern in self.review.patterns:
-                known = [patients.has_outcome(column.stage) & (column.name in pattern) for column in imputed.values()]
-                groups.append(self.support.points(means, np.where(known, real, np.nan)))
-            if patients.labeled:
-                groups.append((real[:, None], np.ones((1, patients.size))))
-            points, factors = np.concatenate([own for own, _ in groups], axis=1), self.review.weights(patients)
-            review_weight = np.concatenate([own * factor for (_, own), factor in zip(groups, factors, strict=False)])
+            groups = [(points, mass), *self._reviewed_points(patients, means)]
+            points, factors = np.concatenate([group for group, _ in groups], axis=1), self.review.weights(patients)
+            review_weight = np.concatenate([part * factor for (_, part), factor in zip(groups, factors, strict=False)])
             head_count = np.zeros_like(review_weight)
             head_count[: len(mass)] = mass
             weight = review_weight + head_count
             if patients.labeled:
                 head_count[:-1], head_count[-1] = 0.0, 1.0
-        outcomes = dict(zip(imputed, points, strict=True))
-        return Rows(self.designs, self.review, patients, outcomes, head_count, weight, review_weight)
+        by_column = np.split(points, np.cumsum([len(coding.names) for coding in self.codings]))
+        reviewed = {coding.name: coding.decode(part) for coding, part in zip(self.codings, by_column, strict=False)}
+        return Rows(self.designs, self.review, patients, reviewed, head_count, weight, review_weight)
+
+    def _reviewed_points(self, patients: Patients, means: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the points and masses with each pattern of partial review real, and last the real row."""
+        columns = [self.designs.spec.imputed[coding.name] for coding in self.codings]
+        exists = [
+            patients.has_outcome(column.stage)
+            if column.is_outcome
+            else self.designs.inclusion.reviewable(patients, column.name)
+            for column in columns
+        ]
+        real = [encode(coding, patients, rows) for coding, rows in zip(self.codings, exists, strict=True)]
+        for pattern in self.review.patterns:
+            known = [rows & (column.name in pattern) for column, rows in zip(columns, exists, strict=True)]
+            yield self.support.points(means, np.vstack(list(map(np.where, known, real, repeat(np.nan)))))
+        if patients.labeled:
+            yield np.vstack(real)[:, None], np.ones((1, patients.size))
 
 
 @dataclass(frozen=True)
 class AsObserved:
-    """Leaves labelled patients as they are. The others get stand-in outcomes, on which nothing depends.
+    """Leaves labelled patients as they are. The others get stand-in values, on which nothing depends.
 
     With `unweighted`, every patient counts once. Otherwise the labelled stand for all who have something to review.
     """
 
     designs: DesignSpec
     review: Review
-    stand_in: dict[str, float]
+    stand_in: dict[str, Column]
     unweighted: bool
     n_points: int = 1
 
     @classmethod
     def learn(cls, cohort: Cohort, unweighted: bool = False) -> AsObserved:
-        stand_in = {name: float(np.median(cohort.labeled.outcome(name))) for name in cohort.spec.imputed}
+        stand_in = {}
+        for coding in codings(cohort):
+            known = encode(coding, cohort.labeled, np.zeros(cohort.labeled.size, dtype=bool))[:, None]
+            typical = np.eye(len(known))[0] if coding.levels else np.nanmedian(known, axis=(1, 2))
+            stand_in[coding.name] = coding.decode(typical[:, None, None])
         return cls(cohort.designs, cohort.review, stand_in, unweighted)
 
     def __call__(self, patients: Patients) -> Rows:
         ones = np.ones((1, patients.size))
         if patients.labeled:
-            outcomes = {name: patients.outcome(name)[None] for name in self.stand_in}
+            reviewed = {name: patients.columns[name][None] for name in self.stand_in}
             weight = ones if self.unweighted else self.review.scale * ones / self.review(patients)
-            return Rows(self.designs, self.review, patients, outcomes, ones, weight, weight)
-        outcomes = {name: value * ones for name, value in self.stand_in.items()}
+            return Rows(self.designs, self.review, patients, reviewed, ones, weight, weight)
+        reviewed = {name: value[:, np.zeros(patients.size, dtype=int)] for name, value in self.stand_in.items()}
         weight = ones if self.unweighted else ones * patients.settled
-        return Rows(self.designs, self.review, patients, outcomes, weight, weight, _NO_WEIGHT)
+        return Rows(self.designs, self.review, patients, reviewed, weight, weight, _NO_WEIGHT)
 
 
 @dataclass

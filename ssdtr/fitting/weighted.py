@@ -22,7 +22,7 @@ from ssdtr.equations.value import (
     with_bandwidths,
 )
 from ssdtr.fitting.analysis import Analysis, Options
-from ssdtr.fitting.completion import AsObserved, Imputed, gather, threads_for
+from ssdtr.fitting.completion import AsObserved, Imputed, codings, gather, threads_for
 from ssdtr.imputation.support import Layout, OutcomeUse, Support
 from ssdtr.imputation.training import is_binary
 
@@ -66,19 +66,22 @@ class Augmented(_Weighted):
     def __init__(self, cohort: Cohort, options: Options, train: np.ndarray | None = None) -> None:
         super().__init__(cohort, options, train)
         spec, targets = cohort.spec, self.outcome_targets()
-        y, observed = np.stack([own.values for own in targets]), np.stack([own.train for own in targets])
-        layout = Layout.plan(y, [_use(spec, target.name) for target in targets])
+        y, observed = np.stack([target.values for target in targets]), np.stack([target.train for target in targets])
+        columns, coded = [target.column for target in targets], codings(cohort)
+        categories = [range(at := columns.index(c.name), at + len(c.names)) for c in coded if len(c.names) > 1]
+        layout = Layout.plan(y, [_use(spec, name) for name in columns], categories)
         self.predictor = self.impute(targets)
         support = Support.learn(layout, y, self.predictor.fitted.held_out, observed)
-        complete = Imputed(cohort.designs, self.review, self.predictor, support)
+        complete = Imputed(cohort.designs, self.review, self.predictor, support, coded)
         sample = gather(cohort, complete, True, threads_for(options.imputer, options.n_jobs))
-        rewards = [own for own in targets if spec.rewards(own.stage) and own.name == spec.stages[own.stage].outcome]
-        binary = tuple(own.stage for own in rewards if is_binary(own.values))
+        rewards = [t for t in targets if spec.rewards(t.stage) and t.column == spec.stages[t.stage].outcome]
+        binary = tuple(target.stage for target in rewards if is_binary(target.values))
         self.sample = replace(sample, imputed=True, imputed_binary=binary, has_partial=cohort.partial.size > 0)
 
     def values(self, sample: Sample, evaluations: Sequence[Evaluation]) -> list[tuple[Estimate, ValueSums]]:
         results, last = super().values(sample, evaluations), len(self.cohort.spec.stages) - 1
-        if self.options.imputer != "auto" or last in sample.imputed_binary:
+        # A leverage that read the chart would be correlated with the correction that it scales.
+        if self.options.imputer != "auto" or last in sample.imputed_binary or self.cohort.spec.from_charts:
             return results
         n_facing = int(self.cohort.labeled.facing(last).sum())
         for at, (evaluation, (estimate, sums)) in enumerate(zip(evaluations, results, strict=True)):
@@ -105,15 +108,13 @@ def _leave_one_out_inflation(evaluation: Evaluation, stage: int, n_facing: int, 
     return float((block.review_weight * row_scores(evaluation, block)).sum(axis=0) @ (leverage * for_others))
 
 
-def _use(spec: Spec, outcome: str) -> OutcomeUse:
-    own = spec.stages[spec.imputed[outcome].stage]
-    if own is spec.stages[-1] or own.survival is not None:
+def _use(spec: Spec, name: str) -> OutcomeUse:
+    column = spec.imputed[name]
+    if column.is_outcome and (column.stage == len(spec.stages) - 1 or column.event is not None):
         return OutcomeUse.LAST
-    use = OutcomeUse.UNREAD
-    for stage in spec.stages:
-        formulas = (*stage.formulas, *stage.losses.values())
-        readers = [node for formula in formulas for node in formula.factors if outcome in node.columns]
-        if any(node.kind != "column" for node in readers) or any(outcome in node.columns for node in stage.conditions):
-            return OutcomeUse.NONLINEAR
-        use = OutcomeUse.LINEAR if readers else use
-    return use
+    conditions = [node for stage in spec.stages for node in stage.conditions] + [*filter(None, [spec.population])]
+    readers = [node for formula in spec.models for node in formula.factors if name in node.columns]
+    if any(node.kind != "column" for node in readers) or any(name in node.columns for node in conditions):
+        return OutcomeUse.NONLINEAR
+    # No other point could stand for two levels such as 1 and 2.
+    return OutcomeUse.LINEAR if readers or not column.is_outcome else OutcomeUse.UNREAD

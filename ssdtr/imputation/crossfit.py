@@ -37,7 +37,10 @@ def find_imputer(imputer: Any) -> Imputer:
 
 @dataclass(frozen=True)
 class Target:
-    """Something to impute: its stage, its labelled values, the features it may use, and whom to learn it from."""
+    """Something to impute: its stage, its labelled values, the features it may use, and whom to learn it from.
+
+    `column` is the reviewed column that it codes.
+    """
 
     name: str
     stage: int
@@ -45,6 +48,7 @@ class Target:
     features: np.ndarray
     train: np.ndarray
     review_probability: np.ndarray | None = None
+    column: str = ""
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,15 @@
-"""Turn predicted means into a few weighted values of the outcomes: the support points.
+"""Turn predicted means into a few weighted values of the reviewed columns: the support points.
 
-Outcomes are taken in order. Each has a mean given the earlier ones, from the held-out residuals'
-regression. An outcome that a later stage reads then branches: into 0 and 1, or into points with its
-residual spread. The others enter every equation linearly, so their mean is all that matters.
+The columns are taken in order. Each has a mean given the earlier ones, from the held-out residuals' regression. One
+that a formula reads then branches: into 0 and 1, into its categories, or into points with its residual spread. The
+others enter every equation linearly, so their mean is all that matters.
 """
 
 from __future__ import annotations
 
 import enum
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,7 +28,7 @@ _FEW_VALUES = 12
 
 
 class OutcomeUse(enum.IntEnum):
-    """How later stages use an outcome."""
+    """How the formulas use a reviewed column."""
 
     LAST = 0
     UNREAD = 1
@@ -37,18 +38,23 @@ class OutcomeUse(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Layout:
-    """`shocks` is (outcomes, points): 0 or 1 where an outcome `splits`, else multiples of its spread."""
+    """`shocks` is (targets, points): 0 or 1 where a target `splits`, else multiples of its spread.
+
+    `categories` lists the targets that are the indicators of one column's levels.
+    """
 
     shocks: np.ndarray
     splits: np.ndarray
     uses: Sequence[OutcomeUse]
+    categories: Sequence[range] = ()
 
     @classmethod
-    def plan(cls, y: np.ndarray, uses: Sequence[OutcomeUse]) -> Layout:
-        binary = is_binary(y)
+    def plan(cls, y: np.ndarray, uses: Sequence[OutcomeUse], categories: Sequence[range] = ()) -> Layout:
+        binary, indicators = is_binary(y), [k for category in categories for k in category]
         # A regime given later may read any earlier outcome, so unread ones branch too while that is cheap.
         spare = 2 ** sum(use > OutcomeUse.LAST for use in uses) <= _SPARE_BUDGET
-        branching = [k for k, use in enumerate(uses) if use >= (OutcomeUse.UNREAD if spare else OutcomeUse.LINEAR)]
+        least_use = OutcomeUse.UNREAD if spare else OutcomeUse.LINEAR
+        branching = [k for k, use in enumerate(uses) if use >= least_use and k not in indicators]
         splitting = [k for k in branching if binary[k]]
         nonlinear = [k for k in branching if not binary[k] and uses[k] == OutcomeUse.NONLINEAR]
         nodes = min(_NONLINEAR_POINTS, int(_NONLINEAR_BUDGET ** (1 / max(len(nonlinear), 1)) + 1e-9))
@@ -56,19 +62,24 @@ class Layout:
         linear = [k for k in branching if k not in splitting + nonlinear]
 
         # Rows of a Hadamard matrix have the mean and covariance of independent shocks.
-        order = 1 << len(linear).bit_length()
-        count = 2 ** len(splitting) * nodes ** len(nonlinear) * order
-        if count > limits.SUPPORT_POINTS:
+        quantiles = ndtri((np.arange(max(nodes, 2)) + 0.5) / max(nodes, 2))[:, None]
+        axes = [hadamard(1 << len(linear).bit_length())[:, 1 : 1 + len(linear)]]
+        axes += [np.array([[0.0], [1.0]])] * len(splitting) + [quantiles / quantiles.std()] * len(nonlinear)
+        axes += [np.eye(len(category)) for category in categories]
+        if (count := math.prod(map(len, axes))) > limits.SUPPORT_POINTS:
             raise LimitError(
-                f"The outcomes that later stages read need {count:,} support points for each patient; the limit is "
-                f'{limits.SUPPORT_POINTS:,}. Use fewer earlier outcomes in the formulas, or method="supervised".'
+                f"The reviewed columns that the formulas read need {count:,} support points for each patient; the "
+                f"limit is {limits.SUPPORT_POINTS:,}. Use fewer earlier outcomes and columns of reviewed= in the "
+                'formulas, merge their levels, or use method="supervised".'
             )
-        quantiles = ndtri((np.arange(max(nodes, 2)) + 0.5) / max(nodes, 2))
-        axes = [[0.0, 1.0]] * len(splitting) + [quantiles / quantiles.std()] * len(nonlinear)
         shocks = np.zeros((len(uses), count))
-        for point, (row, *values) in enumerate(itertools.product(hadamard(order)[:, 1 : 1 + len(linear)], *axes)):
-            shocks[linear + splitting + nonlinear, point] = [*row, *values]
-        return cls(shocks, np.isin(np.arange(len(uses)), splitting), uses)
+        for point, values in enumerate(itertools.product(*axes)):
+            shocks[linear + splitting + nonlinear + indicators, point] = np.concatenate(values)
+        return cls(shocks, np.isin(np.arange(len(uses)), splitting + indicators), uses, categories)
+
+    def n_earlier(self, target: int) -> int:
+        """Return how many targets belong to earlier columns."""
+        return next((category.start for category in self.categories if target in category), target)
 
     @property
     def n_points(self) -> int:
@@ -89,35 +100,40 @@ class Support:
         """Learn from the residuals where `observed`, which has the shape of `y`."""
         residuals = (y - held_out) * observed
         slopes, spreads = np.zeros((len(y), len(y))), np.zeros(len(y))
-        for k, own in enumerate(observed):
-            earlier, residual = residuals[:k, own], residuals[k, own]
-            # The ridge matters only when an earlier outcome is predicted almost perfectly.
-            gram = earlier @ earlier.T + np.diag(0.1 * y[:k].var(axis=1) + 1e-300)
-            slopes[k, :k] = np.linalg.solve(gram, earlier @ residual)
-            spreads[k] = np.sqrt(np.mean((residual - slopes[k, :k] @ earlier) ** 2))
+        for k, known in enumerate(observed):
+            before = slice(layout.n_earlier(k))
+            earlier, residual = residuals[before, known], residuals[k, known]
+            # The ridge matters only when an earlier column is predicted almost perfectly.
+            gram = earlier @ earlier.T + np.diag(0.1 * y[before].var(axis=1) + 1e-300)
+            slopes[k, before] = np.linalg.solve(gram, earlier @ residual)
+            spreads[k] = np.sqrt(np.mean((residual - slopes[k, before] @ earlier) ** 2))
         return cls(layout, slopes, spreads, [np.unique(values) for values in y])
 
     def points(self, means: np.ndarray, real: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Return the outcomes (outcomes, points, patients) and the masses (points, patients).
+        """Return the values (targets, points, patients) and the masses (points, patients).
 
         `real` has the shape of `means`. Where it is not NaN, every point takes its value.
         """
         layout = self.layout
         points = np.empty((len(means), layout.n_points, means.shape[1]))
-        mass = np.full(points.shape[1:], 2.0 ** layout.splits.sum() / layout.n_points)
+        mass, chances = np.ones(points.shape[1:]), {}
         for k, shock in enumerate(layout.shocks[..., None]):
-            mean = means[k] + sum(self.slopes[k, j] * (points[j] - means[j]) for j in range(k))
+            mean = means[k] + sum(self.slopes[k, j] * (points[j] - means[j]) for j in range(layout.n_earlier(k)))
             if layout.splits[k]:
-                chance = np.clip(mean, 0, 1) if real is None else np.where(np.isnan(real[k]), np.clip(mean, 0, 1), 0.5)
-                points[k] = shock
-                mass *= 1 - shock + (2 * shock - 1) * chance
+                chance = np.clip(mean, 0, 1)
+                points[k], chances[k] = shock, chance if real is None else np.where(np.isnan(real[k]), chance, 0.5)
             else:
                 points[k] = mean + self.spreads[k] * shock
                 if layout.uses[k] == OutcomeUse.NONLINEAR:
                     points[k] = _within(points[k], self.values[k])
             if real is not None:
                 points[k] = np.where(np.isnan(real[k]), points[k], real[k])
-        return points, mass
+        for category in layout.categories:
+            shares = {k: chances.pop(k) + 1e-9 for k in category}
+            mass *= len(category) * sum(layout.shocks[k, :, None] * shares[k] for k in category) / sum(shares.values())
+        for k, chance in chances.items():
+            mass *= 2 * np.where(layout.shocks[k, :, None], chance, 1 - chance)
+        return points, mass / layout.n_points
 
 
 def _within(points: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.patients import Patients
+from ssdtr.cohort.reviewed import Coding
 from ssdtr.equations.recursion import Regime
 from ssdtr.equations.sample import Block, Sample
 from ssdtr.equations.solver import Solution, solve
@@ -58,7 +59,7 @@ class Refit(Analysis):
         return [self.cohort.labeled]
 
     def outcome_targets(self) -> list[Target]:
-        return [self.target(name, position) for position, name in enumerate(self.cohort.spec.outcomes)]
+        return [self.targets(Coding(name), position)[0] for position, name in enumerate(self.cohort.spec.outcomes)]
 
     def _derived(self, name: str, values: np.ndarray) -> Target:
         features = np.any(list(self.cohort.designs.features.allowed.values()), axis=0)
@@ -106,6 +107,8 @@ class _Reordered:
 def find_obstacle(cohort: Cohort) -> str | None:
     """Return what the paper's estimator needs and this model lacks, if anything."""
     spec, stages = cohort.spec, cohort.designs.stages
+    if spec.from_charts or spec.population:
+        return "covariates and treatments that everyone has, and takes no reviewed= or population="
     if any(stage.survival or stage.losses for stage in spec.stages):
         return "uncensored outcomes, with nobody lost to follow-up"
     if any(stage.decision.available for stage in stages):

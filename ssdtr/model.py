@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ssdtr import limits
-from ssdtr.checks.cohort import notes_on_cohort
+from ssdtr.checks.checklist import check_model
 from ssdtr.cohort.cohort import build_cohort
 from ssdtr.cohort.spec import build_spec
 from ssdtr.cohort.stage_spec import StageSpec, parse_stage
@@ -123,7 +123,7 @@ class QLearning:
         spec = replace(spec, column_labels=column_labels(table.frame, labels, spec.uses))
         with one_blas_thread():
             cohort = build_cohort(spec, table, unlabeled)
-            self._cohort = replace(cohort, notes=tuple(notes_on_cohort(cohort)))
+            self._cohort = replace(cohort, notes=tuple(check_model(cohort)))
         self.n_labeled, self.n_unlabeled = self._cohort.labeled.size, self._cohort.n_unlabeled
 
     def __repr__(self) -> str:

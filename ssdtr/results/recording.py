@@ -7,16 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ssdtr.checks.agreement import agreement_pvalue, agreement_warnings
-from ssdtr.checks.confounding import confounding_warnings
-from ssdtr.checks.pathways import untestable_effects, untestable_warning
-from ssdtr.checks.weights import weight_warnings
+from ssdtr.checks.checklist import check_fit
+from ssdtr.checks.fits import Fits
+from ssdtr.checks.pathways import untestable_effects
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.stage_spec import LOSS_ARGUMENTS
 from ssdtr.display.inference import critical_value
-from ssdtr.errors import EstimationWarning, warn
 from ssdtr.fitting.analysis import Analysis
-from ssdtr.fitting.weighted import Supervised
 from ssdtr.formula.columns import as_coded, levels_in_use, take
 from ssdtr.formula.terms import Formula
 from ssdtr.record.record import FLOW, FitInfo, Record, StageRecord, is_out_of_range, largest_total
@@ -25,17 +22,14 @@ from ssdtr.rules.terms import term_units
 
 
 def make_record(analysis: Analysis) -> Record:
-    cohort, facts = analysis.cohort, _facts(analysis)
-    alone = analysis if analysis.method == "supervised" else Supervised(cohort, analysis.options)
-    own, supervised, pvalue = analysis.coefficients, alone.coefficients, agreement_pvalue(analysis)
-    messages = [*agreement_warnings(pvalue), *weight_warnings(analysis), *confounding_warnings(alone)]
+    cohort, facts, fits = analysis.cohort, _facts(analysis), Fits(analysis)
+    own, supervised = analysis.coefficients, fits.supervised_coefficients
     stages, kinds = [], {}
     for at, (stage, spec, part) in enumerate(
         zip(cohort.designs.stages, cohort.spec.stages, analysis.regime().slices, strict=False)
     ):
         rule = StageRule(at + 1, stage.decision, own.values[part], own.root[part].copy(), cohort.spec.sign)
         if untestable := untestable_effects(cohort, at):
-            messages.append(untestable_warning(cohort, at, untestable))
             # What is left of such an effect's standard error is rounding error, like the effect itself.
             rule.root[[column for column in untestable if rule.params[column] == 0]] = 0.0
         advantage_z = rule.advantage_z(cohort.labeled)
@@ -53,9 +47,8 @@ def make_record(analysis: Analysis) -> Record:
         )
         for name in (*spec.q.columns, *stage.decision.condition_columns):
             kinds[name] = cohort.designs.inclusion.kinds[name]
-    for message in messages:
-        warn(message, EstimationWarning)
-    facts = replace(facts, warnings=messages, agreement_pvalue=pvalue)
+    warnings, notes = check_fit(fits)
+    facts = replace(facts, notes=facts.notes + notes, warnings=warnings, agreement_pvalue=fits.agreement_pvalue)
     return Record(facts, _with_scales(cohort, stages), kinds)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ssdtr import limits
 from ssdtr.checks.checklist import check_model
-from ssdtr.cohort.cohort import build_cohort
+from ssdtr.cohort.cohort import Cohort, build_cohort
 from ssdtr.cohort.spec import build_spec
 from ssdtr.cohort.stage_spec import StageSpec, parse_stage
 from ssdtr.equations.covariance import COV_TYPES
@@ -203,6 +203,11 @@ class DWOLS(QLearning):
     """
 
     _balanced = True
+
+
+def cohort_of(model: QLearning) -> Cohort:
+    """For the rooms above this one. It is no part of the public interface."""
+    return model._cohort
 
 
 def _check_stages(stages: Any) -> tuple[Stage, ...]:

@@ -10,7 +10,7 @@ import pytest
 import ssdtr
 
 FLOORS = ["__main__", "cli", "r", "report", "simulation", "datasets", "model", "stage", "results", "presentation"]
-FLOORS += ["planning", "checks", "evaluation", "record", "rules", "display", "refit", "fitting", "cohort"]
+FLOORS += ["planning", "checks", "evaluation", "record", "rules", "display", "refit", "adjustment", "fitting", "cohort"]
 FLOORS += ["imputation", "readers", "formula", "equations", "output", "parallel", "limits", "errors"]
 PACKAGE = Path(ssdtr.__file__).parent
 

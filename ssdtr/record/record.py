@@ -35,6 +35,12 @@ class FitInfo:
         Of the test that the default and the supervised fit aim at the same coefficients.
     recorded : list of str
         The outcomes that are known for everyone.
+    reviewed : list of str
+        The covariates and treatments that only the review revealed.
+    population : str, optional
+        The condition for belonging. `n_outside` counts those who fail it without a review; they are in no other count.
+    n_members, n_members_se : float, optional
+        Where it takes a review to tell, the estimate of how many of the other patients belong.
     """
 
     method: str
@@ -58,6 +64,11 @@ class FitInfo:
     warnings: list[str] = field(default_factory=list)
     agreement_pvalue: float | None = None
     recorded: list[str] = field(default_factory=list)
+    reviewed: list[str] = field(default_factory=list)
+    population: str | None = None
+    n_outside: int = 0
+    n_members: float | None = None
+    n_members_se: float | None = None
 
     @property
     def df(self) -> int | None:

@@ -40,7 +40,7 @@ class Refit(Analysis):
         _, _, square, product = products(first.values, second.values)
         # A 0/1 outcome is its own square.
         own_square = np.array_equal(square, first.values)
-        further = [self._derived(f"{first.name} * {second.name}", product)]
+        further = [self.derived(f"{first.name} * {second.name}", product)]
         further += [] if own_square else [Target(f"{first.name} squared", 0, square, first.features, self.train)]
         self.predictor = self.impute([first, second, *further])
         order = [0, 1, 0 if own_square else 3, 2]
@@ -61,9 +61,11 @@ class Refit(Analysis):
     def outcome_targets(self) -> list[Target]:
         return [self.targets(Coding(name), position)[0] for position, name in enumerate(self.cohort.spec.outcomes)]
 
-    def _derived(self, name: str, values: np.ndarray) -> Target:
+    def derived(self, name: str, values: np.ndarray) -> Target:
         features = np.any(list(self.cohort.designs.features.allowed.values()), axis=0)
         return Target(name, 1, values, features, self.train)
+
+    _derived = derived
 
     def held_out(self) -> np.ndarray:
         return self.predictor.fitted.held_out[:2]
@@ -85,7 +87,7 @@ class Refit(Analysis):
             return estimate_refit_observed(sample, self.imputations.predict, cov_type), sums
         if evaluation.estimator != "plugin":
             inverse = np.concatenate([second_inverse(evaluation, block) for block in sample.labeled])
-            predict = self.impute([self._derived("the inverse of the second propensity", inverse)]).on_block
+            predict = self.impute([self.derived("the inverse of the second propensity", inverse)]).on_block
         return estimate_refit_value(sample, evaluation, predict, cov_type)
 
     def held_out_scorer(self) -> Analysis:

@@ -14,6 +14,7 @@ from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.stage_spec import LOSS_ARGUMENTS
 from ssdtr.display.inference import critical_value
 from ssdtr.fitting.analysis import Analysis
+from ssdtr.fitting.members import count_members
 from ssdtr.formula.columns import as_coded, levels_in_use, take
 from ssdtr.formula.terms import Formula
 from ssdtr.record.record import FLOW, FitInfo, Record, StageRecord, is_out_of_range, largest_total
@@ -83,6 +84,7 @@ def _facts(analysis: Analysis) -> FitInfo:
     cohort, spec, options = analysis.cohort, analysis.cohort.spec, analysis.options
     imputes = analysis.method != "supervised"
     imputer = options.imputer if isinstance(options.imputer, str) else type(options.imputer).__name__
+    n_members, n_members_se = count_members(analysis) if spec.review_tells_who_belongs else (None, None)
     return FitInfo(
         method=analysis.method,
         imputer=imputer if imputes else None,
@@ -103,4 +105,9 @@ def _facts(analysis: Analysis) -> FitInfo:
         n_partly_reviewed=cohort.partial.size,
         n_settled=cohort.n_settled,
         recorded=[str(spec.stages[at].outcome) for at in sorted(spec.recorded)],
+        reviewed=list(spec.from_charts),
+        population=spec.population.text if spec.population else None,
+        n_outside=cohort.reading.exclusions.outside,
+        n_members=n_members,
+        n_members_se=n_members_se,
     )

@@ -107,9 +107,9 @@ def _count_stage(
     by_arm: np.ndarray = np.zeros(len(decision.arms))
     if stage.known is not None or stage.never_given:
         received = decision.received(patients.columns[decision.treatment])
-        rows = {name: patients.outcome(name) for name in designs.spec.reviewed} | patients.columns
+        rows = dict.fromkeys(designs.spec.reviewed, np.full(patients.size, np.nan)) | patients.columns
         available = decision.availability(rows, patients.size)[:, 0]
-        sure = sure & ~np.isnan(available).any(axis=0)
+        sure = sure & (received >= 0) & ~np.isnan(available).any(axis=0)
         by_arm = np.bincount(received[sure], minlength=len(by_arm))
         if stage.known is not None:
             chance = stage.known_probability(rows, patients.size)[0, sure]

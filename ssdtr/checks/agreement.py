@@ -69,7 +69,7 @@ def _imbalance(solution: Solution, contrasts: np.ndarray, block: Block, weight: 
 
 def _squared_imbalance(solution: Solution, contrasts: np.ndarray, block: Block) -> np.ndarray:
     """Dividing by 1 − p lets the labelled stand in for the unlabelled patients' squares, which saves a pass."""
-    unreviewed = 1 - 1 / block.supervised_weight[-1]
+    unreviewed = 1 - 1 / block.stands_for
     return _imbalance(solution, contrasts, block, block.weight) ** 2 @ (1 / np.maximum(unreviewed, 1e-9))
 
 

@@ -6,8 +6,8 @@ factor, such as one over the probability of having stayed so far. The weights w 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -18,6 +18,7 @@ from ssdtr.equations.covariance import CovarianceType
 from ssdtr.equations.jackknife import Jackknife, Regression
 from ssdtr.equations.recursion import DECISION, Derivatives, Differentiator, Recursion, Regime, Step
 from ssdtr.equations.sample import Block, Sample
+from ssdtr.equations.steps import Decision, Rule
 from ssdtr.errors import EstimationError
 
 
@@ -101,6 +102,17 @@ def solve(sample: Sample, regimes: Sequence[Regime], any_rule: bool = False) -> 
         if solver.with_errors and solver.weighting not in jackknives:
             jackknives[solver.weighting] = solver.jackknives(sample)
     return [solver.solution(jackknives.get(solver.weighting, {})) for solver in solvers]
+
+
+def solve_learning(sample: Sample, regime: Regime, learn: Callable[[QSolution, int], Rule]) -> QSolution:
+    """Solve as with `any_rule`. A decision that has no rule gets one from `learn`, as soon as its stage is solved."""
+    solver = _Solver(regime, any_rule=True, with_errors=False)
+    for step in reversed(_fitted_steps(regime)):
+        solver.take(*sample.total(solver.next_sums()))
+        if isinstance(step, Decision) and step.rule is None:
+            learned = replace(step, rule=learn(solver.solution({}), step.stage))
+            solver.regime = replace(regime, steps=[learned if old is step else old for old in solver.regime.steps])
+    return solver.solution({})
 
 
 class _Solver:

@@ -5,17 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssdtr.display.names import Names, names_of
-from ssdtr.errors import InputError
 from ssdtr.readers.table import Kind
 from ssdtr.rules.linear import StageRule
-
-T = TypeVar("T")
+from ssdtr.rules.rule import pick_stage as pick_stage
 
 FLOW = ("entered", "faced", "skipped", "lost", "reviewed")
 
@@ -137,15 +135,6 @@ class Record:
 
     def stage(self, number: Any) -> StageRecord:
         return pick_stage(self.stages, number)
-
-
-def pick_stage(stages: Sequence[T], number: Any) -> T:
-    """Return a stage by its number, from 1. With one stage the number may be None."""
-    if number is None and len(stages) == 1:
-        number = 1
-    if isinstance(number, bool) or not isinstance(number, int | np.integer) or not 1 <= number <= len(stages):
-        raise InputError(f"stage must be a number from 1 to {len(stages)}, not {number!r}.")
-    return stages[number - 1]
 
 
 def largest_total(stages: Sequence[StageRecord]) -> int | None:

@@ -21,7 +21,7 @@ from ssdtr.record.record import largest_total
 from ssdtr.report.exports import TABLE_NAMES, results_json, results_tables
 from ssdtr.report.sharing import Sharing
 from ssdtr.results.bootstrap import Bootstrap
-from ssdtr.results.fit import QLearningResults, analysis_of, record_of
+from ssdtr.results.fit import QLearningResults, analysis_of, describe_rule, record_of
 from ssdtr.rules.description import Description
 from ssdtr.rules.tree.tree import Tree, hiding_small_counts
 
@@ -70,7 +70,7 @@ class AnalysisResults:
 
     @cached_property
     def description(self) -> Description:
-        return Description(self.record, self.analysis, self.least)
+        return describe_rule(self.record, self.analysis, self.least)
 
     @cached_property
     def value(self) -> Value:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ssdtr.display.inference import Inference, critical_value
 from ssdtr.display.wording import LINEAR_FOR_BINARY
 from ssdtr.equations.value import DEFAULT_TRIM
 from ssdtr.errors import EstimationWarning, NeedsDataError, warn
-from ssdtr.evaluation.comparison import Comparison, Value, compare_regimes, estimate_value
+from ssdtr.evaluation.comparison import DEFAULT_FOLDS, Comparison, Value, compare_regimes, estimate_value
 from ssdtr.evaluation.values import Settings
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.planning.plan import Plan
@@ -24,14 +25,16 @@ from ssdtr.presentation.effect_plot import plot_effect
 from ssdtr.presentation.forest_plot import plot_coefficients
 from ssdtr.presentation.methods_text import methods_text
 from ssdtr.presentation.table_one import TableOne, table_one
+from ssdtr.readers.table import Kind
 from ssdtr.record.record import Record, StageRecord, is_out_of_range, largest_total
-from ssdtr.record.storage import read_document, read_record, write_record
+from ssdtr.record.storage import read_record, write_record
+from ssdtr.record.wording import outcome_name
 from ssdtr.results.bootstrap import Bootstrap, run_bootstrap
 from ssdtr.results.efficiency import Efficiency
-from ssdtr.rules.description import Description
-from ssdtr.rules.terms import rule_columns
-from ssdtr.rules.tree.storage import read_tree
-from ssdtr.rules.tree.tree import Tree, grow_tree
+from ssdtr.rules.description import Description, FittedStage
+from ssdtr.rules.rule import LearnedRule
+from ssdtr.rules.storage import read_document
+from ssdtr.rules.tree.tree import Tree, grow_tree, read_tree, tree_stages
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +61,7 @@ class StageResults(Inference):
             pd.Index(decision.q.names, name="term"), rule.params, rule.root, record.facts.df, stage.testable
         )
         self._record, self._stage = record, stage
-        self.treatment, self.arms, self.tailoring = decision.treatment, decision.arms, rule_columns(decision)
+        self.treatment, self.arms, self.tailoring = decision.treatment, decision.arms, rule.columns
         self.treatment_terms = [decision.q.names[at] for at in decision.effects]
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -165,7 +168,8 @@ class QLearningResults(Inference):
         -------
         Tree
         """
-        return grow_tree(self._live("tree()"), self.compare, depth, features, min_share)
+        compare = partial(self.compare, cv=DEFAULT_FOLDS)
+        return grow_tree(self._live("tree()"), compare, outcome_name(self._record), depth, features, min_share)
 
     def value(
         self,
@@ -298,7 +302,7 @@ class QLearningResults(Inference):
         The rule is a table of cases if it reads only categories, has thresholds if it reads one number,
         and otherwise is a score.
         """
-        return Description(self._record, self._analysis)
+        return describe_rule(self._record, self._analysis)
 
     def table_one(
         self,
@@ -403,6 +407,21 @@ class QLearningResults(Inference):
         write_record(self._record, path)
 
 
+def describe_rule(record: Record, analysis: Analysis | None, min_count: int = 1) -> Description:
+    stages = [
+        FittedStage(stage.rule, outcome_name(record, number), stage.uncertain, stage.flow.get("faced", 0))
+        for number, stage in enumerate(record.stages, 1)
+    ]
+    return Description(stages, record.kinds, record.facts.df, analysis, min_count)
+
+
+def rules_of(learned: QLearningResults | Tree) -> tuple[Sequence[LearnedRule], dict[str, Kind]]:
+    """Return each stage's rule and the kinds of their columns, for the rooms above this one."""
+    if isinstance(learned, Tree):
+        return tree_stages(learned)
+    return [stage.rule for stage in learned._record.stages], learned._record.kinds
+
+
 def record_of(fit: QLearningResults) -> Record:
     """For the rooms above this one. It is no part of the public interface."""
     return fit._record
@@ -426,5 +445,5 @@ def load(path: str | os.PathLike[str]) -> Any:
         With the same summary, tests, predictions and recommendations. What takes the patients'
         rows, such as the value, raises `NeedsDataError`.
     """
-    readers = {"fit": lambda fit: QLearningResults(read_record(fit)), "tree": lambda tree: Tree(*read_tree(tree))}
+    readers = {"fit": lambda fit: QLearningResults(read_record(fit)), "tree": read_tree}
     return read_document(path, readers)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ssdtr.cohort.blanks import blanked
+from ssdtr.cohort.blocks import Rows
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.patients import Patients
@@ -68,45 +69,45 @@ class _Seen:
 
 
 def _survey(names: Sequence[str], outcomes: Sequence[str], stage: int, patients: Patients) -> tuple[_Seen, ...]:
-    found = []
+    seen = []
     for name in names:
         column = patients.columns[name][patients.facing(stage)] if name in patients.columns else np.empty(0)
         values = levels_in_use(column) if isinstance(column, Coded) else np.unique(column[~np.isnan(column)]).tolist()
-        found.append(_Seen.of(values, name not in outcomes and bool(is_blank(column).any())))
-    return tuple(found)
+        seen.append(_Seen.of(values, name not in outcomes and bool(is_blank(column).any())))
+    return tuple(seen)
 
 
 def variables_in_data(cohort: Cohort, stage: int, names: Sequence[str]) -> list[Variable]:
     """Describe the columns by the values that they take among all who face the decision."""
     survey = partial(_survey, names, list(cohort.spec.reviewed), stage)
-    seen, found = survey(cohort.labeled), []
+    seen, variables = survey(cohort.labeled), []
     if cohort.sources and names:
-        seen = tuple(own + other for own, other in zip(seen, cohort.unlabeled_total(survey), strict=True))
-    for name, own in zip(names, seen, strict=True):
-        own = replace(own, has_blanks=True) if name in _marked(cohort.designs.stages[stage].decision) else own
+        seen = tuple(first + second for first, second in zip(seen, cohort.unlabeled_total(survey), strict=True))
+    for name, taken in zip(names, seen, strict=True):
+        taken = replace(taken, has_blanks=True) if name in _marked(cohort.designs.stages[stage].decision) else taken
         labeled = cohort.labeled.columns[name][cohort.labeled.facing(stage)]
         if isinstance(labeled, Coded):
-            found.append(Variable(name, True, own.values, None, own.has_blanks))
-        elif cohort.spec.uses[name].as_labels or len(own.values) <= 2:
-            found.append(Variable(name, False, as_coded(np.array(own.values)).levels, None, own.has_blanks))
+            variables.append(Variable(name, True, taken.values, None, taken.has_blanks))
+        elif cohort.spec.uses[name].as_labels or len(taken.values) <= 2:
+            variables.append(Variable(name, False, as_coded(np.array(taken.values)).levels, None, taken.has_blanks))
         else:
-            grid = np.linspace(np.min(own.values), np.max(own.values), 2001)
+            grid = np.linspace(np.min(taken.values), np.max(taken.values), 2001)
             known = labeled[~np.isnan(labeled)]
-            found.append(Variable(name, False, None, np.union1d(grid, known), own.has_blanks, usual_range(known)))
-    return found
+            variables.append(Variable(name, False, None, np.union1d(grid, known), taken.has_blanks, usual_range(known)))
+    return variables
 
 
 def variables_in_formula(decision: Decision, kinds: Mapping[str, Kind], names: Sequence[str]) -> list[Variable]:
     """Describe the columns without patients. A number is searched everywhere, unless a spline would run wild."""
-    positive, found = np.geomspace(1e-6, 1e9, 3001), []
+    positive, variables = np.geomspace(1e-6, 1e9, 3001), []
     for name in names:
         nodes = {node: factor for node, factor in decision.q.factors.items() if name in node.columns}
         known = [factor.levels for node, factor in nodes.items() if factor.levels and category_column(node) == name]
         levels = known[0] if known else decision.labels.get(name)
         searchable = levels is None and kinds[name] != "label" and all(f.width == 1 for f in nodes.values())
         grid = np.concatenate([-positive[::-1], [0], positive]) if searchable else None
-        found.append(Variable(name, kinds[name] == "label", levels, grid, True))
-    return found
+        variables.append(Variable(name, kinds[name] == "label", levels, grid, True))
+    return variables
 
 
 @dataclass(frozen=True)
@@ -131,17 +132,17 @@ class Case:
     end: Cut | None = None
 
     def holds(self, columns: Columns) -> np.ndarray:
-        found = np.array(True)
+        inside = np.array(True)
         for name, level in self.levels.items():
-            own = columns[name]
-            if isinstance(own, Coded) and level is not None:
-                found = found & (own.positions_in([level]) == 0)
+            column = columns[name]
+            if isinstance(column, Coded) and level is not None:
+                inside = inside & (column.positions_in([level]) == 0)
             else:
-                found = found & (is_blank(own) if level is None else own == level)
+                inside = inside & (is_blank(column) if level is None else column == level)
         if self.number is not None:
-            found = found & ~is_blank(x := columns[self.number])
-            found = found & (self.start is None or self.start.passed(x)) & (self.end is None or ~self.end.passed(x))
-        return found
+            inside = inside & ~is_blank(x := columns[self.number])
+            inside = inside & (self.start is None or self.start.passed(x)) & (self.end is None or ~self.end.passed(x))
+        return inside
 
     def words(self, names: Names) -> str:
         parts = [
@@ -161,8 +162,8 @@ class Case:
         return ", ".join(parts) or "everyone"
 
 
-def case_numbers(cases: Sequence[Case], decision: Decision, block: Any) -> np.ndarray:
-    marks = {name: block.columns[mark] == 1 for name, mark in _marked(decision).items()}
+def case_numbers(cases: Sequence[Case], decision: Decision, block: Rows) -> np.ndarray:
+    marks = {name: np.asarray(block.columns[mark] == 1) for name, mark in _marked(decision).items()}
     columns = {**block.columns, **{name: blanked(block.columns[name], rows) for name, rows in marks.items()}}
     return sum((at * case.holds(columns) for at, case in enumerate(cases)), np.array(0))
 
@@ -174,19 +175,19 @@ def _marked(decision: Decision) -> dict[str, str]:
 
 def find_cases(variables: Sequence[Variable], choose: Chooser) -> list[Case] | None:
     """Return the rule as cases, or None if it reads several numbers or the cases are too many to read."""
-    categories = [own for own in variables if own.levels is not None]
-    numbers = [own for own in variables if own.levels is None]
+    categories = [v for v in variables if v.levels is not None]
+    numbers = [v for v in variables if v.levels is None]
     number = numbers[0] if numbers else None
     if len(numbers) > 1 or (number is not None and number.grid is None):
         return None
-    if math.prod(len(own.levels or ()) for own in categories) > MOST_CASES:
+    if math.prod(len(v.levels or ()) for v in categories) > MOST_CASES:
         return None
     cases: list[Case] = []
-    for chosen in itertools.product(*([*(own.levels or ()), *[None] * own.has_blanks] for own in categories)):
-        levels = {own.name: level for own, level in zip(categories, chosen, strict=True)}
+    for chosen in itertools.product(*([*(v.levels or ()), *[None] * v.has_blanks] for v in categories)):
+        levels = {v.name: level for v, level in zip(categories, chosen, strict=True)}
 
         def arms_along(x: np.ndarray, levels: dict[str, Label | None] = levels) -> np.ndarray:
-            columns = {own.name: own.column(levels[own.name], len(x)) for own in categories}
+            columns = {v.name: v.column(levels[v.name], len(x)) for v in categories}
             return choose(columns if number is None else {**columns, number.name: x}, len(x))
 
         if number is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ssdtr.display.inference import critical_value
+from ssdtr.display.names import names_of
 from ssdtr.display.rare_labels import rare_labels
 from ssdtr.display.wording import (
     Heading,
@@ -27,13 +29,12 @@ from ssdtr.display.wording import (
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.formula.columns import Columns, take
 from ssdtr.parallel import one_blas_thread
-from ssdtr.record.record import Record, StageRecord
-from ssdtr.record.wording import outcome_name
+from ssdtr.readers.table import Kind
 from ssdtr.rules import cases as rule_cases
 from ssdtr.rules.allocation import Allocation, allocate, allocation_words, chosen_arms
 from ssdtr.rules.cases import Case, Variable
 from ssdtr.rules.linear import StageRule
-from ssdtr.rules.terms import rule_columns, score_terms
+from ssdtr.rules.terms import score_terms
 
 if TYPE_CHECKING:
     from ssdtr.display.tables import TextTable
@@ -42,10 +43,19 @@ _DIGITS_WITHOUT_DATA = 5
 
 
 @dataclass(frozen=True)
-class _Described:
+class FittedStage:
+    """A rule with the name of the `outcome` that follows it, and the share of patients for whom it is `uncertain`."""
+
+    rule: StageRule
+    outcome: str
+    uncertain: float
+    n_facing: int
+
+
+@dataclass(frozen=True)
+class _Described(FittedStage):
     """A stage's rule as `cases`, or failing that as a score, whose weights need this many `digits`."""
 
-    stage: StageRecord
     variables: list[Variable]
     cases: list[Case] | None
     digits: int
@@ -70,20 +80,27 @@ class Description(Prose):
         By stage, the share of patients whose recommendation differs from the care given.
     """
 
-    def __init__(self, record: Record, analysis: Analysis | None, min_count: int = 1) -> None:
+    def __init__(
+        self,
+        stages: Sequence[FittedStage],
+        kinds: dict[str, Kind],
+        df: int | None,
+        analysis: Analysis | None,
+        min_count: int,
+    ) -> None:
         with one_blas_thread():
-            self._stages = [_describe(record, stage, analysis, min_count) for stage in record.stages]
-        read = [variable.name for own in self._stages for variable in own.variables]
-        self._record = record
-        self._names = replace(record.names, rare=rare_labels(analysis.cohort, read) if analysis else {})
+            self._stages = [_describe(stage, kinds, analysis, min_count) for stage in stages]
+        read = [variable.name for stage in self._stages for variable in stage.variables]
+        self._critical, names = critical_value(0.05, df), names_of(*(stage.rule.decision for stage in stages))
+        self._names = replace(names, rare=rare_labels(analysis.cohort, read) if analysis else {})
         cases, shares, changed, self.scores = [], [], {}, {}
-        for own in self._stages:
-            rule, allocation = own.stage.rule, own.allocation
+        for stage in self._stages:
+            rule, allocation = stage.rule, stage.allocation
             number, arms = rule.number, rule.decision.arms
-            for at, case in enumerate(own.cases or ()):
+            for at, case in enumerate(stage.cases or ()):
                 share = allocation.groups[at] if allocation else np.nan
                 cases.append((number, case.words(self._names), arms[case.arm], share))
-            if own.cases is None:
+            if stage.cases is None:
                 self.scores[number] = _scores(rule, for_readers=False)
             if allocation:
                 shares += [(number, *row) for row in zip(arms, allocation.recommended, allocation.given, strict=True)]
@@ -94,55 +111,53 @@ class Description(Prose):
         self.changed = pd.Series(changed, dtype=float, name="changed").rename_axis("stage")
 
     def _parts(self) -> list[str | TextTable]:
-        return [part for own in self._stages for part in self._stage_parts(own)]
+        return [part for stage in self._stages for part in self._stage_parts(stage)]
 
-    def _stage_parts(self, own: _Described) -> list[str | TextTable]:
-        rule, notes = own.stage.rule, []
+    def _stage_parts(self, stage: _Described) -> list[str | TextTable]:
+        rule, notes = stage.rule, []
         parts: list[str | TextTable] = [Heading(stage_heading(rule.decision, rule.number, len(self._stages)))]
-        parts += self._score_parts(own) if own.cases is None else self._case_parts(own, own.cases)
+        parts += self._score_parts(stage) if stage.cases is None else self._case_parts(stage, stage.cases)
         if rule.decision.available:
-            among = " Choose among those that are open to them." * (own.cases is None)
+            among = " Choose among those that are open to them." * (stage.cases is None)
             parts.append(availability_words(rule.decision) + among)
-        parts += self._on_blanks(own)
-        if own.allocation:
-            notes.append(allocation_words(rule.decision, own.allocation))
-        if own.stage.uncertain and own.variables:
+        parts += self._on_blanks(stage)
+        if stage.allocation:
+            notes.append(allocation_words(rule.decision, stage.allocation))
+        if stage.uncertain and stage.variables:
             notes.append(
-                f"For {percent(own.stage.uncertain)} of the reviewed patients, the best arm is not clearly better than "
+                f"For {percent(stage.uncertain)} of the reviewed patients, the best arm is not clearly better than "
                 "the next (the 95% interval holds 0)."
             )
         return [*parts, " ".join(notes)] if notes else parts
 
-    def _on_blanks(self, own: _Described) -> list[str]:
+    def _on_blanks(self, stage: _Described) -> list[str]:
         """Say what stands in for a blank, unless the cases list it."""
-        fills, marked = own.stage.rule.decision.fills.values, own.stage.rule.decision.fills.indicators.values()
-        filled = [v.name for v in own.variables if v.name in marked and (own.cases is None or not v.has_blanks)]
+        fills, marked = (
+            stage.rule.decision.fills.values,
+            stage.rule.decision.fills.indicators.values(),
+        )
+        filled = [v.name for v in stage.variables if v.name in marked and (stage.cases is None or not v.has_blanks)]
         values = [
             f"{self._names.column(name)} as {f'{value:.6g}' if isinstance(value := fills[name], float) else value}"
             for name in filled
         ]
         return [f"If blank, take {in_words(values)}."] if values else []
 
-    def _gain(self, number: int) -> str:
-        return (
-            f"{'rise' if self._record.facts.higher_is_better else 'fall'} in the {outcome_name(self._record, number)}"
-        )
-
-    def _case_parts(self, own: _Described, cases: list[Case]) -> list[str | TextTable]:
+    def _case_parts(self, stage: _Described, cases: list[Case]) -> list[str | TextTable]:
         from ssdtr.display.tables import TextTable
 
-        rule, parts = own.stage.rule, []
-        number = next((variable for variable in own.variables if variable.levels is None), None)
+        rule, parts = stage.rule, []
+        number = next((variable for variable in stage.variables if variable.levels is None), None)
         columns = {"Give": [arm_name(rule.decision, case.arm) for case in cases]}
-        if own.allocation:
-            columns["Patients"] = [percent(share) for share in own.allocation.groups]
-        gain = f"the {self._gain(rule.number)} over the next best arm"
+        if stage.allocation:
+            columns["Patients"] = [percent(share) for share in stage.allocation.groups]
+        gain = f"the {_gain(stage)} over the next best arm"
         if number is None:
-            columns["Advantage (95% interval)"] = advantages = self._advantages(own, cases)
-        if not own.variables:
+            columns["Advantage (95% interval)"] = advantages = self._advantages(stage, cases)
+        if not stage.variables:
             return [f"Give {columns['Give'][0]} to everyone. Its advantage, {gain}, is {advantages[0]}."]
         if len({case.arm for case in cases}) == 1:
-            read = in_words(self._names.column(v.name) for v in own.variables)
+            read = in_words(self._names.column(v.name) for v in stage.variables)
             parts.append(f"Give {columns['Give'][0]} to everyone, whatever their {read}.")
         footnote = [f"The advantage is {gain}."] * (number is None)
         if number is not None and number.usual is not None:
@@ -155,28 +170,28 @@ class Description(Prose):
         names, cells = [case.words(self._names) for case in cases], list(zip(*columns.values(), strict=True))
         return [*parts, TextTable("", names, cells, list(columns)), *footnote]
 
-    def _advantages(self, own: _Described, cases: list[Case]) -> list[str]:
-        rows = [{v.name: v.column(case.levels[v.name], 1) for v in own.variables} for case in cases]
-        choices = [own.stage.rule.choose(own.stage.rule.decision.fills(row), 1) for row in rows]
+    def _advantages(self, stage: _Described, cases: list[Case]) -> list[str]:
+        rows = [{v.name: v.column(case.levels[v.name], 1) for v in stage.variables} for case in cases]
+        choices = [stage.rule.choose(stage.rule.decision.fills(row), 1) for row in rows]
         pairs = [(choice.advantage.item(), choice.se.item()) for choice in choices]
-        critical, decimals = critical_value(0.05, self._record.facts.df), decimals_for(np.nan_to_num(pairs)[:, 1].max())
+        critical, decimals = self._critical, decimals_for(np.nan_to_num(pairs)[:, 1].max())
         return [
             with_interval((gain, gain - critical * se, gain + critical * se), decimals) if se >= 0 else "no other arm"
             for gain, se in pairs
         ]
 
-    def _score_parts(self, own: _Described) -> list[str | TextTable]:
-        decision, number = own.stage.rule.decision, own.stage.rule.number
-        scores = _scores(own.stage.rule, for_readers=True)
+    def _score_parts(self, stage: _Described) -> list[str | TextTable]:
+        decision = stage.rule.decision
+        scores = _scores(stage.rule, for_readers=True)
         first, *later = (arm_name(decision, at) for at in range(len(decision.arms)))
-        sums = [_sum_text(scores.iloc[:, at + 1], own.digits) for at in range(len(later))]
+        sums = [_sum_text(scores.iloc[:, at + 1], stage.digits) for at in range(len(later))]
         if len(later) == 1:
             lines = [f"Give {later[0]} if this score is above 0, and otherwise {first}.", Sum(f"Score = {sums[0]}")]
-            meaning = f"The score is the {self._gain(number)} to expect from {later[0]} in place of {first}."
+            meaning = f"The score is the {_gain(stage)} to expect from {later[0]} in place of {first}."
         else:
             lines = [f"Give the arm with the highest score; that of {first} is 0."]
             lines += [Sum(f"Score of {name}: {text}") for name, text in zip(later, sums, strict=True)]
-            meaning = f"A score is the {self._gain(number)} to expect from that arm in place of {first}."
+            meaning = f"A score is the {_gain(stage)} to expect from that arm in place of {first}."
         if any(name.startswith("[") or " × [" in name for name in scores.index):
             meaning += " A condition in square brackets counts 1 if it holds, and otherwise 0."
         if any(
@@ -184,6 +199,10 @@ class Description(Prose):
         ):
             meaning += " Curves cannot be worked out by hand: use recommend, or a tree."
         return [*lines, meaning]
+
+
+def _gain(stage: FittedStage) -> str:
+    return f"{'rise' if stage.rule.sign > 0 else 'fall'} in the {stage.outcome}"
 
 
 def _scores(rule: StageRule, for_readers: bool) -> pd.DataFrame:
@@ -201,21 +220,22 @@ def _sum_text(weights: pd.Series, digits: int) -> str:
     return "−" + text[3:] if text.startswith(" −") else text[3:] or "0"
 
 
-def _describe(record: Record, stage: StageRecord, analysis: Analysis | None, min_count: int) -> _Described:
+def _describe(stage: FittedStage, kinds: dict[str, Kind], analysis: Analysis | None, min_count: int) -> _Described:
     rule, at = stage.rule, stage.rule.number - 1
-    names = rule_columns(rule.decision)
+    names = rule.columns
     if analysis is None:
-        variables = rule_cases.variables_in_formula(rule.decision, record.kinds, names)
+        variables = rule_cases.variables_in_formula(rule.decision, kinds, names)
     else:
         variables = rule_cases.variables_in_data(analysis.cohort, at, names)
     cases = rule_cases.find_cases(variables, partial(_arms, rule))
+    described = partial(_Described, rule, stage.outcome, stage.uncertain, stage.n_facing)
     if analysis is None:
-        return _Described(stage, variables, cases, _DIGITS_WITHOUT_DATA, None)
+        return described(variables, cases, _DIGITS_WITHOUT_DATA, None)
     grouping = partial(rule_cases.case_numbers, cases, rule.decision) if cases else None
     learned = partial(chosen_arms, analysis.solution, at)
     allocation = allocate(analysis.sample, at, len(rule.decision.arms), learned, grouping, len(cases or [0]))
-    allocation = allocation.hiding(stage.flow["faced"], min_count)
-    return _Described(stage, variables, cases, _digits_needed(rule, analysis), allocation)
+    allocation = allocation.hiding(stage.n_facing, min_count)
+    return described(variables, cases, _digits_needed(rule, analysis), allocation)
 
 
 def _arms(rule: StageRule, columns: Columns, size: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from ssdtr.cohort.blocks import Rows
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.stage_spec import parse_condition
@@ -70,7 +71,7 @@ class RegimeSource(Protocol):
 class _Fixed:
     arm: int
 
-    def __call__(self, block: Any) -> np.ndarray:
+    def __call__(self, block: Rows) -> np.ndarray:
         return np.full((1, 1), self.arm)
 
 
@@ -79,7 +80,7 @@ class _Prescribing:
     stage: int
     decision: Decision
 
-    def arms(self, block: Any, prescribed: Coded, imputed: bool) -> np.ndarray:
+    def arms(self, block: Rows, prescribed: Coded, imputed: bool) -> np.ndarray:
         """Return arm numbers. Only at an imputed outcome may a rule have no answer."""
         prescribed = Coded(np.atleast_2d(prescribed.codes) + np.zeros(block.size, dtype=int), prescribed.levels)
         arms = prescribed.positions_in(self.decision.arms)
@@ -99,7 +100,7 @@ class _Expression(_Prescribing):
     node: Node
     extra: dict[str, Kind]
 
-    def __call__(self, block: Any) -> np.ndarray:
+    def __call__(self, block: Rows) -> np.ndarray:
         columns = dict(block.columns)
         if self.extra:
             table = Table(block.patients.frame(), block.patients.table.name).for_model(column_uses((), [self.node]))
@@ -114,16 +115,16 @@ class _Function(_Prescribing):
     hidden: list[str]
     outcomes: list[str]
 
-    def __call__(self, block: Any) -> np.ndarray:
+    def __call__(self, block: Rows) -> np.ndarray:
         frame = block.patients.frame().drop(columns=self.hidden, errors="ignore")
         facing = block.patients.facing(self.stage)
         prescribed = np.full((len(block.weight) if self.outcomes else 1, block.size), None, dtype=object)
-        for point, own in enumerate(prescribed if facing.any() else ()):
+        for point, at_point in enumerate(prescribed if facing.any() else ()):
             history = frame.assign(**{name: block.outcomes[name][point] for name in self.outcomes})
-            own[facing] = self.apply(history[facing])
-        codes, found = pd.factorize(prescribed.ravel())
+            at_point[facing] = self.apply(history[facing])
+        codes, distinct = pd.factorize(prescribed.ravel())
         return self.arms(
-            block, Coded(codes.reshape(prescribed.shape), tuple(map(plain_label, found))), bool(self.outcomes)
+            block, Coded(codes.reshape(prescribed.shape), tuple(map(plain_label, distinct))), bool(self.outcomes)
         )
 
     def apply(self, history: pd.DataFrame) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A stage's learned rule, applied to any patients."""
+"""The linear rule, which gives the open arm with the best Q value."""
 
 from __future__ import annotations
 
@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.patients import Patients
+from ssdtr.equations.arrays import best_arm
 from ssdtr.errors import DataError
-from ssdtr.formula.columns import Column, Columns, take
+from ssdtr.formula.columns import Column, Columns, Label, take
 from ssdtr.formula.design import Design
 from ssdtr.readers.table import Kind
 from ssdtr.rules.new_patients import NewPatients
+from ssdtr.rules.rule import LearnedRule
+from ssdtr.rules.storage import checked_array, decision_json, read_decision
+from ssdtr.rules.terms import rule_columns
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,33 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class StageRule:
+class StageRule(LearnedRule):
     """`root` is (coefficients, anything), with ``root @ root.T`` their covariance."""
 
-    number: int
-    decision: Decision
     params: np.ndarray
     root: np.ndarray
     sign: int
+
+    @property
+    def columns(self) -> list[str]:
+        return rule_columns(self.decision)
+
+    @property
+    def levels(self) -> list[tuple[str | None, tuple[Label, ...]]]:
+        factors = self.decision.q.factors.items()
+        return [(node.columns[0] if len(node.columns) == 1 else None, f.levels) for node, f in factors if f.levels]
+
+    def to_json(self) -> dict[str, Any]:
+        numbers = {"params": self.params.tolist(), "covariance_root": self.root.tolist()}
+        return {**decision_json(self.decision), "design": self.decision.q.to_json(), **numbers}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any], number: int, sign: int, n_coefficients: int) -> StageRule:
+        """`n_coefficients` is that of all the stages together."""
+        design = Design.from_json(saved["design"])
+        params = checked_array(saved["params"], len(design.columns))
+        root = checked_array(saved["covariance_root"], len(params), n_coefficients)
+        return cls(number, read_decision(saved, design), params, root, sign)
 
     def by_arm(self, rows: Columns, size: int, which: list[int]) -> np.ndarray:
         return self.decision.under_each_arm(rows, size, which)[:, :, 0]
@@ -52,8 +74,8 @@ class StageRule:
             available = self.decision.availability(rows, size)[:, 0] != 0
         x = self.by_arm(rows, size, self.decision.effects)
         merit = self.sign * self.params[self.decision.effects] @ (x - x[0])
-        best, runner_up = np.argsort(np.where(available, -merit, np.inf), axis=0, kind="stable")[:2]
-        patients = np.arange(size)
+        best, patients = best_arm(merit, available), np.arange(size)
+        runner_up = best_arm(merit, available & (np.arange(len(x))[:, None] != best))
         advantage, se = self.contrast((x[best, :, patients] - x[runner_up, :, patients]).T)
         alone = np.where(available.sum(axis=0) > 1, 1.0, np.nan)
         return Choice(best, np.where(np.isnan(alone), -1, runner_up), np.abs(advantage) * alone, se * alone)
@@ -65,19 +87,18 @@ class StageRule:
         z = np.divide(choice.advantage, choice.se, out=np.zeros_like(choice.se), where=choice.se > 0)
         return z[choice.runner_up >= 0]
 
-    def predict(self, new: Any, kinds: dict[str, Kind]) -> pd.DataFrame:
+    def predict(self, new: Any, kinds: dict[str, Kind], errors: bool = False) -> pd.DataFrame:
+        """Return each open arm's Q value, or with `errors` its standard error."""
         patients, which = NewPatients(new, self.number, self.decision, kinds), list(range(len(self.params)))
-        rows = self._read(patients, which)
-        q = (self.params @ self.by_arm(rows, int(patients.served.sum()), which)).T
+        x = self.by_arm(self._read(patients, which), patients.n_served, which)
+        q = (np.linalg.norm(self.root.T @ x, axis=1) if errors else self.params @ x).T
         q[~patients.available[:, patients.served].T] = np.nan
         return patients.spread(pd.DataFrame(q, columns=pd.Index(self.decision.arms, name=self.decision.treatment)))
 
-    def recommend(self, new: Any, kinds: dict[str, Kind], critical: float) -> pd.DataFrame:
-        patients = NewPatients(new, self.number, self.decision, kinds)
+    def advise(self, patients: NewPatients, critical: float) -> pd.DataFrame:
         rows = self._read(patients, self.decision.effects)
-        choice = self.choose(rows, int(patients.served.sum()), patients.available[:, patients.served])
-        arms = patients.arms()
-        found = {
+        choice, arms = self.choose(rows, patients.n_served, patients.available[:, patients.served]), patients.arms()
+        advice = {
             "treatment": arms[choice.best],
             "advantage": choice.advantage,
             "se": choice.se,
@@ -85,7 +106,7 @@ class StageRule:
             "upper": choice.advantage + critical * choice.se,
             "runner_up": arms[choice.runner_up].where(choice.runner_up >= 0),
         }
-        return patients.spread(pd.DataFrame(found))
+        return pd.DataFrame(advice)
 
     def effects(self, new: pd.DataFrame, kinds: dict[str, Kind]) -> np.ndarray:
         """Return each later arm's Q minus the first arm's, and its standard error: (2, arms − 1, patients)."""
@@ -93,10 +114,10 @@ class StageRule:
         rows = self._read(patients, self.decision.effects)
         if not patients.served.any():
             raise DataError(f"Stage {self.number}: the effect is undefined there: {'; '.join(patients.faults)}.")
-        x = self.by_arm(rows, int(patients.served.sum()), self.decision.effects)
-        found = np.full((len(x) - 1, 2, len(new)), np.nan)
-        found[..., patients.served] = [self.contrast(own - x[0]) for own in x[1:]]
-        return found.transpose(1, 0, 2)
+        x = self.by_arm(rows, patients.n_served, self.decision.effects)
+        effects = np.full((len(x) - 1, 2, len(new)), np.nan)
+        effects[..., patients.served] = [self.contrast(later - x[0]) for later in x[1:]]
+        return effects.transpose(1, 0, 2)
 
     def _read(self, patients: NewPatients, which: list[int]) -> dict[str, Column]:
         """Read just the columns that these design columns need, for the patients on whom they are defined."""

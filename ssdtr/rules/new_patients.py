@@ -40,6 +40,10 @@ class NewPatients:
         self._keep_eligible()
         self.available = self._available_arms()
 
+    @property
+    def n_served(self) -> int:
+        return int(self.served.sum())
+
     def _keep_eligible(self) -> None:
         condition = self.decision.eligible
         if condition is None:
@@ -92,11 +96,11 @@ class NewPatients:
     def warn(self, text: str) -> None:
         warn(f"{self.place}: {text}", DataWarning)
 
-    def spread(self, found: pd.DataFrame) -> pd.DataFrame:
+    def spread(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Put the served patients' rows on the table's index, and warn once about those left blank."""
         if self.faults:
             self.warn(f"the rule cannot serve some patients, so their rows are left blank: {'; '.join(self.faults)}.")
-        everyone = found.set_axis(np.flatnonzero(self.served)).reindex(range(len(self.served)))
+        everyone = rows.set_axis(np.flatnonzero(self.served)).reindex(range(len(self.served)))
         return everyone.set_axis(self.table.frame.index)
 
     def arms(self) -> pd.Index:

@@ -35,15 +35,15 @@ def category_column(node: Node) -> str | None:
 def score_terms(decision: Decision, params: np.ndarray, for_readers: bool = False) -> dict[str, np.ndarray]:
     """Write each later arm's Q minus the first arm's as a sum of named terms. The constant's name is ""."""
     say = names_of(decision).expression if for_readers else _bare_text
-    found: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(decision.arms)))
-    found[""] += 0
+    by_term: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(decision.arms)))
+    by_term[""] += 0
     for at in decision.effects:
         for arm in range(len(decision.arms)):
             pieces = [_pieces(decision, part, arm, say) for part in decision.q.columns[at].parts]
             for product in itertools.product(*pieces):
                 name = " × ".join(name for name, _ in product if name)
-                found[name][arm] += params[at] * reduce(np.multiply, (weight for _, weight in product))
-    return {name: own[1:] - own[0] for name, own in found.items()}
+                by_term[name][arm] += params[at] * reduce(np.multiply, (weight for _, weight in product))
+    return {name: by_arm[1:] - by_arm[0] for name, by_arm in by_term.items()}
 
 
 def _pieces(
@@ -96,4 +96,4 @@ def term_units(decision: Decision, rows: Columns, size: int) -> list[float]:
         numeric.append(DesignColumn("", tuple(plain), frozenset()))
     x = np.nan_to_num(q.build(numeric, rows, size)[:, 0])
     spread = np.where(((x == 0) | (np.abs(x) == 1)).all(axis=1), 1, x.std(axis=1))
-    return [10.0 ** round(math.log10(own)) if own > 0 else 1.0 for own in spread]
+    return [10.0 ** round(math.log10(sd)) if sd > 0 else 1.0 for sd in spread]

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssdtr
-from ssdtr.record.storage import _checksum
+from ssdtr.rules.storage import checksum
 from tests.formula.formulas import DATA as COLUMNS
 
 DATA = COLUMNS.assign(a=np.resize([0, 1], len(COLUMNS)), y=np.sin(np.arange(len(COLUMNS))) + COLUMNS.x)
@@ -65,7 +65,7 @@ def test_a_tilde_in_a_fit_of_version_1_keeps_its_meaning(term, respelled, tmp_pa
     expected, path = fit(f"{term} * a", eligible="!b * k > z"), tmp_path / "fit.json"
     expected.save(path)
     document = json.loads(path.read_text().replace("!", "~"))
-    path.write_text(json.dumps({**document, "version": 1, "sha256": _checksum(document["fit"])}))
+    path.write_text(json.dumps({**document, "version": 1, "sha256": checksum(document["fit"])}))
     pd.testing.assert_frame_equal(ssdtr.load(path).predict(DATA), expected.predict(DATA))
     assert any("!" in name for name in ssdtr.load(path).stage(1).params.index) == respelled
 
@@ -125,6 +125,6 @@ def test_a_saved_formula_must_give_its_saved_columns(tmp_path):
     fit("x * a").save(path := tmp_path / "fit.json")
     document = json.loads(path.read_text())
     document["fit"]["stages"][0]["design"]["columns"].reverse()
-    path.write_text(json.dumps({**document, "sha256": _checksum(document["fit"])}))
+    path.write_text(json.dumps({**document, "sha256": checksum(document["fit"])}))
     with pytest.raises(ssdtr.FileError, match="does not give the columns that were saved"):
         ssdtr.load(path)

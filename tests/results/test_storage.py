@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import ssdtr
-from ssdtr.record import storage
+from ssdtr.rules import storage
 from tests.cohorts import three_stages
 
 HERE = Path(__file__).parent
@@ -87,7 +87,7 @@ def test_damaged_files(path, change, message):
 def test_python_in_a_file_with_a_right_checksum_does_nothing(path):
     document, made = json.loads(path.read_text()), path.with_name("made")
     document["fit"]["stages"][0]["design"]["formula"] = f"~ open({str(made)!r}, 'w')"
-    path.write_text(json.dumps({**document, "sha256": storage._checksum(document["fit"])}))
+    path.write_text(json.dumps({**document, "sha256": storage.checksum(document["fit"])}))
     with pytest.raises(ssdtr.FileError, match="no longer a valid fit"):
         ssdtr.load(path)
     assert not made.exists()
@@ -127,7 +127,7 @@ def test_version_1_still_opens():
 def test_an_edit_is_found_even_with_a_right_checksum(path, edit, message):
     document = json.loads(path.read_text())
     edit(document["fit"])
-    path.write_text(json.dumps({**document, "sha256": storage._checksum(document["fit"])}))
+    path.write_text(json.dumps({**document, "sha256": storage.checksum(document["fit"])}))
     with pytest.raises(ssdtr.FileError, match=message):
         ssdtr.load(path)
 

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import ssdtr
-from ssdtr.record.storage import write_document
+from ssdtr.rules.storage import write_document
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssdtr.EstimationWarning")
 

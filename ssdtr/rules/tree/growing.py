@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from ssdtr.cohort.blocks import Rows
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.equations.arrays import pick
 from ssdtr.equations.sample import Sample
-from ssdtr.equations.steps import Rule
-from ssdtr.equations.value import Evaluation, arm_scores
+from ssdtr.equations.solver import Solution, solve_learning
+from ssdtr.equations.steps import Rule, decisions
+from ssdtr.equations.value import DEFAULT_TRIM, Evaluation, arm_scores
 from ssdtr.errors import DataWarning, InputError, LimitError, is_real, listing, warn
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.completion import UnlabeledRows
 from ssdtr.fitting.further_columns import column_names, is_in_blocks, kind_of, read_from_table
 from ssdtr.formula.columns import Column, as_coded, is_blank
-from ssdtr.planning.precision import default_evaluation
 from ssdtr.readers.table import Kind
 from ssdtr.rules.allocation import among_facing
 from ssdtr.rules.terms import rule_columns
@@ -33,25 +34,20 @@ from ssdtr.rules.tree.nodes import (
     learn_features,
 )
 from ssdtr.rules.tree.search import Bins, best_tree, tabulate
+from ssdtr.rules.tree.stage import first_available
 
 MOST_FEATURES = 50
 # Cross-validation grows a hundred trees, and finer cuts than these hardly move their value.
 _BINS_IN_A_FOLD = 64
 
 
-def _block_columns(block: Any, names: Iterable[str], extra: Mapping[str, Kind]) -> dict[str, Column]:
-    found = {}
+def _block_columns(block: Rows, names: Iterable[str], extra: Mapping[str, Kind]) -> dict[str, Column]:
+    columns = {}
     for name in names:
         if name in extra and ("column", name, extra[name]) not in block.built:
             block.built["column", name, extra[name]] = read_from_table(block.patients, {name: extra[name]})[name]
-        found[name] = block.built["column", name, extra[name]] if name in extra else block.columns[name]
-    return found
-
-
-def first_available(wanted: np.ndarray, available: np.ndarray, fallback: Sequence[int]) -> np.ndarray:
-    """Give those who cannot have the arm that is wanted the first of `fallback` that they can have."""
-    substitute = np.array(fallback)[available[list(fallback)].argmax(axis=0)]
-    return np.where(pick(available, wanted), wanted, substitute)
+        columns[name] = block.built["column", name, extra[name]] if name in extra else block.columns[name]
+    return columns
 
 
 @dataclass(frozen=True)
@@ -71,12 +67,12 @@ class TreeRule:
     fallback: tuple[int, ...]
     extra: Mapping[str, Kind]
 
-    def __call__(self, block: Any) -> np.ndarray:
+    def __call__(self, block: Rows) -> np.ndarray:
         arms = np.atleast_2d(leaf_arms(self.root, _block_columns(block, columns_of(self.root), self.extra)))
         available = block.available(self.stage)
         return arms if available.all() else first_available(arms, available, self.fallback)
 
-    def leaf(self, block: Any) -> np.ndarray:
+    def leaf(self, block: Rows) -> np.ndarray:
         return leaf_numbers(self.root, _block_columns(block, columns_of(self.root), self.extra))
 
 
@@ -98,12 +94,14 @@ class TreeGrower:
         names = _features_by_stage(cohort, features)
         extra = {
             name: kind_of(cohort, name, is_category)
-            for own in names
-            for name, is_category in own.items()
+            for asked in names
+            for name, is_category in asked.items()
             if not is_in_blocks(cohort, name)
         }
         columns = {**cohort.labeled.columns, **read_from_table(cohort.labeled, extra)}
-        labeled = [{name: as_coded(columns[name]) if own[name] else columns[name] for name in own} for own in names]
+        labeled = [
+            {name: as_coded(columns[name]) if asked[name] else columns[name] for name in asked} for asked in names
+        ]
         return cls(int(depth), min_share, labeled, extra)
 
     def sample_of(self, analysis: Analysis) -> Sample:
@@ -118,27 +116,26 @@ class TreeGrower:
 
     def grow(self, analysis: Analysis, sample: Sample, finest: int | None = None) -> list[TreeRule]:
         """Each stage's scores have the later stages follow their trees."""
-        grown: list[TreeRule] = []
-        for stage in reversed(range(len(self.labeled))):
-            rules: list[Rule | None] = [*[None] * (stage + 1), *grown]
-            solution = analysis.solve(sample, analysis.regime(rules), True)
-            evaluation = default_evaluation(analysis, solution)
-            features = learn_features(self._training_values(analysis.cohort, sample, stage), finest)
-            bins = [feature.bins for feature in features] or [Bins(1, True)]
-            rule = TreeRule(stage, 0, _fallback(analysis.cohort, evaluation, sample, stage), self.extra)
-            tables = sample.total(partial(_tables, evaluation, rule, features, bins, self.depth))
-            least = max(self.min_share * tables[0][0].sum(), 0.5) - 1e-9
-            grown.insert(0, replace(rule, root=in_columns(best_tree(bins, tables, self.depth, least), features)))
-        return grown
+        solution = solve_learning(sample, analysis.regime(), partial(self._at_stage, analysis, sample, finest))
+        return [cast(TreeRule, step.rule) for step in decisions(solution.regime)]
+
+    def _at_stage(self, analysis: Analysis, sample: Sample, finest: int | None, solution: Solution, stage: int) -> Rule:
+        evaluation = Evaluation(solution, analysis.propensities, "dr", DEFAULT_TRIM)
+        features = learn_features(self._training_values(analysis.cohort, sample, stage), finest)
+        bins = [feature.bins for feature in features] or [Bins(1, True)]
+        rule = TreeRule(stage, 0, _fallback(analysis.cohort, evaluation, sample, stage), self.extra)
+        tables = sample.total(partial(_tables, evaluation, rule, features, bins, self.depth))
+        least = max(self.min_share * tables[0][0].sum(), 0.5) - 1e-9
+        return replace(rule, root=in_columns(best_tree(bins, tables, self.depth, least), features))
 
     def _training_values(self, cohort: Cohort, sample: Sample, stage: int) -> dict[str, Column]:
         counted = np.concatenate(sample.labeled_total(partial(_counted_places, stage)))
-        found = {name: values[counted] for name, values in self.labeled[stage].items()}
+        columns = {name: values[counted] for name, values in self.labeled[stage].items()}
         # A blank outcome is one that was not reviewed, and no answer that a tree could act on.
-        return {name: own[~is_blank(own)] if name in cohort.spec.outcomes else own for name, own in found.items()}
+        return {name: x[~is_blank(x)] if name in cohort.spec.outcomes else x for name, x in columns.items()}
 
 
-def _counted_places(stage: int, block: Any) -> list[np.ndarray]:
+def _counted_places(stage: int, block: Rows) -> list[np.ndarray]:
     return [block.patients.start + np.flatnonzero(among_facing(block.head_count, block, stage).sum(axis=0) > 0)]
 
 
@@ -151,14 +148,14 @@ def _fallback(cohort: Cohort, evaluation: Evaluation, sample: Sample, stage: int
     return tuple(np.argsort(-cohort.spec.sign * gains / np.maximum(counts, 1), kind="stable").tolist())
 
 
-def _gains_where_open(evaluation: Evaluation, stage: int, block: Any) -> np.ndarray:
+def _gains_where_open(evaluation: Evaluation, stage: int, block: Rows) -> np.ndarray:
     scores, available = np.broadcast_arrays(arm_scores(evaluation, block, stage), block.available(stage))
     gains = scores - scores.mean(axis=0, where=available)
     return (among_facing(block.weight, block, stage) * np.stack([gains * available, available])).sum(axis=(2, 3))
 
 
 def _tables(
-    evaluation: Evaluation, rule: TreeRule, features: Sequence[Feature], bins: Sequence[Bins], depth: int, block: Any
+    evaluation: Evaluation, rule: TreeRule, features: Sequence[Feature], bins: Sequence[Bins], depth: int, block: Rows
 ) -> tuple[np.ndarray, ...]:
     stage, columns = rule.stage, _block_columns(block, [feature.column for feature in features], rule.extra)
     codes = [feature.codes(columns[feature.column]) for feature in features] or [np.zeros(block.size, dtype=int)]
@@ -168,9 +165,9 @@ def _tables(
         scores = np.stack([pick(scores, arms) for arms in given])
     # The information lies in the labelled patients, so only they count towards a leaf's size.
     counts = among_facing(block.head_count, block, stage) * block.labeled
-    if all(own.ndim == 1 for own in codes):
+    if all(code.ndim == 1 for code in codes):
         return tabulate(bins, codes, scores.sum(axis=1), counts.sum(axis=0), depth)
-    codes = [np.broadcast_to(own, counts.shape).ravel() for own in codes]
+    codes = [np.broadcast_to(code, counts.shape).ravel() for code in codes]
     return tabulate(bins, codes, scores.reshape(len(scores), -1), counts.ravel(), depth)
 
 
@@ -195,7 +192,7 @@ def _modelled_as(cohort: Cohort, name: str) -> str | None:
 def _known_at(cohort: Cohort, stage: int) -> set[str]:
     """Return the columns that the model shows to be known when a stage's treatment is chosen."""
     stages = cohort.spec.stages[: stage + 1]
-    read = {name for own in stages for name in (*own.q.columns, *own.history, own.outcome) if name}
+    read = {name for earlier in stages for name in (*earlier.q.columns, *earlier.history, earlier.outcome) if name}
     return read - set(cohort.spec.not_yet_known(stage))
 
 
@@ -207,10 +204,10 @@ def _features_by_stage(cohort: Cohort, features: Any) -> list[dict[str, bool]]:
         default = rule_columns(decision) if decision.tailoring else [*modelled, *decision.availability_columns]
         names.append(column_names(cohort, default, "features"))
     if isinstance(features, Mapping):
-        for key, own in features.items():
+        for key, given in features.items():
             if key not in range(1, len(names) + 1):
                 raise InputError(f"features has the key {key!r}. Use the stages 1 to {len(names)}.")
-            names[key - 1] = column_names(cohort, own, "features")
+            names[key - 1] = column_names(cohort, given, "features")
     elif features is not None and len(names) == 1:
         names = [column_names(cohort, features, "features")]
     elif features is not None:
@@ -221,11 +218,11 @@ def _features_by_stage(cohort: Cohort, features: Any) -> list[dict[str, bool]]:
                 f"No stage reads {listing(undated)}, so it is not clear from which decision on that is known. "
                 "Give the features by stage, as in features={1: ['age'], 2: ['age', 'response']}."
             )
-        names = [{name: given[name] for name in given if name in own} for own in known]
-    for at, own in enumerate(names):
-        check_known(cohort, at, own)
-        if len(own) > MOST_FEATURES:
-            raise LimitError(f"Stage {at + 1}: the tree has {len(own)} features; the limit is {MOST_FEATURES}.")
+        names = [{name: given[name] for name in given if name in asked} for asked in known]
+    for at, asked in enumerate(names):
+        check_known(cohort, at, asked)
+        if len(asked) > MOST_FEATURES:
+            raise LimitError(f"Stage {at + 1}: the tree has {len(asked)} features; the limit is {MOST_FEATURES}.")
     if later := [name for name in names[0] if name in spec.surrogates and name not in _known_at(cohort, 0)]:
         warn(
             f"The first tree may split on the surrogates {listing(later)}. If they are measured after the treatment, "

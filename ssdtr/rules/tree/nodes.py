@@ -90,7 +90,9 @@ def path_words(path: Path, names: Names = _UNLABELLED) -> list[str]:
             inner = replace(inner, blank=None)
         if inner.is_on_labels:
             kept = outer.first if outer_side else outer.second
-            first, second = (tuple(label for label in own if label in kept) for own in (inner.first, inner.second))
+            first, second = (
+                tuple(label for label in labels if label in kept) for labels in (inner.first, inner.second)
+            )
             inner = replace(inner, first=first, second=second)
         if inner.threshold is None and not inner.is_on_labels and side:
             return [replace(outer, blank=None).words(outer_side, names)]
@@ -107,10 +109,10 @@ def columns_of(node: Branch | int) -> list[str]:
 
 
 def follows(path: Path, columns: Columns) -> np.ndarray:
-    found = np.array(True)
+    on_path = np.array(True)
     for question, first in path:
-        found = found & (question.goes_first(columns[question.column]) == first)
-    return found
+        on_path = on_path & (question.goes_first(columns[question.column]) == first)
+    return on_path
 
 
 def leaf_numbers(node: Branch | int, columns: Columns) -> np.ndarray:
@@ -144,8 +146,8 @@ class Feature:
         blank = ("first" if side[-1] else "second") if self.bins.has_blanks else None
         threshold = float(self.cuts[side[:-1].sum() - 1]) if self.bins.ordered and not side[-2] else None
         levels = self.levels if threshold is not None or not self.bins.ordered else ()
-        sides = [tuple(v for v, own in zip(levels, side, strict=False) if own == it) for it in (True, False)]
-        first, second = (tuple(v for v in own if v not in self.lone) or own for own in sides)
+        sides = [tuple(v for v, goes in zip(levels, side, strict=False) if goes == it) for it in (True, False)]
+        first, second = (tuple(v for v in labels if v not in self.lone) or labels for labels in sides)
         return Question(self.column, threshold, first, second, blank)
 
 
@@ -176,13 +178,13 @@ def learn_features(labeled: Mapping[str, Column], finest: int | None = None) -> 
 
 def roundest(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Return the number with the fewest digits from each `lower` to just below its `upper`."""
-    found, size = lower.copy(), np.abs([lower, upper]).max(initial=1e-200)
+    best, size = lower.copy(), np.abs([lower, upper]).max(initial=1e-200)
     coarsest = -int(np.log10(size)) - 1
     for decimals in range(coarsest + 15, coarsest - 1, -1):
         nearest = np.round(lower, decimals)
         above = np.where(nearest >= lower, nearest, np.round(nearest + 10.0**-decimals, decimals))
-        found = np.where((lower <= above) & (above < upper), above, found)
-    return found + 0.0
+        best = np.where((lower <= above) & (above < upper), above, best)
+    return best + 0.0
 
 
 def in_columns(node: Split | int, features: Sequence[Feature]) -> Branch | int:

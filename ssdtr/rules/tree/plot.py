@@ -9,7 +9,7 @@ from ssdtr.display.axes import GREY, colour, plain, prepare
 from ssdtr.display.names import names_of
 from ssdtr.display.wording import arm_name, percent, stage_heading
 from ssdtr.rules.tree.nodes import Branch, Path, leaves, path_words
-from ssdtr.rules.tree.storage import StageTree
+from ssdtr.rules.tree.stage import StageTree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -35,11 +35,11 @@ class Bins:
     @cached_property
     def sides(self) -> np.ndarray:
         """Which bins each split sends to its first side: (splits, bins)."""
-        own = np.arange(self.size)
+        places = np.arange(self.size)
         if self.ordered:
-            first = own <= own[:, None]
+            first = places <= places[:, None]
         elif self.size <= _LEVELS_SPLIT_EVERY_WAY:
-            first = (np.arange(1, 2 ** (self.size - 1))[:, None] >> own & 1).astype(bool)
+            first = (np.arange(1, 2 ** (self.size - 1))[:, None] >> places & 1).astype(bool)
             first = np.vstack([first, np.ones(self.size, dtype=bool)])
         else:
             first = np.vstack([np.eye(self.size, dtype=bool), np.ones(self.size, dtype=bool)])
@@ -100,9 +100,9 @@ def tabulate(
     def table(cells: np.ndarray, *shape: int) -> np.ndarray:
         return np.stack([np.bincount(cells, layer, np.prod(shape)).reshape(shape) for layer in layers])
 
-    sizes = [own.size + 1 for own in bins]
+    sizes = [feature.size + 1 for feature in bins]
     return (
-        *(table(own, size) for own, size in zip(codes, sizes, strict=True)),
+        *(table(code, size) for code, size in zip(codes, sizes, strict=True)),
         *(table(codes[i] * sizes[j] + codes[j], sizes[i], sizes[j]) for i, j in _pairs(len(bins), depth)),
     )
 
@@ -135,11 +135,11 @@ class _Side:
 def best_tree(bins: Sequence[Bins], tables: Sequence[np.ndarray], depth: int, least: float) -> Split | int:
     """Return the best tree whose every leaf has a count of at least `least`. A tie goes to the smaller tree."""
     everyone, margin = tables[0].sum(axis=1), _LEAST_GAIN * np.abs(tables[0][1:]).sum()
-    firsts = [own.first_side(table, 1) for own, table in zip(bins, tables, strict=False)]
+    firsts = [feature.first_side(table, 1) for feature, table in zip(bins, tables, strict=False)]
     halves = [(first, everyone[:, None] - first) for first in firsts]
     sides = [
-        [_Side(_reward(half, least), np.full(half.shape[1], -1), np.zeros(half.shape[1], dtype=int)) for half in own]
-        for own in halves
+        [_Side(_reward(half, least), np.full(half.shape[1], -1), np.zeros(half.shape[1], dtype=int)) for half in pair]
+        for pair in halves
     ]
     two_way = dict(zip(_pairs(len(bins), depth), tables[len(bins) :], strict=True))
 
@@ -159,13 +159,13 @@ def best_tree(bins: Sequence[Bins], tables: Sequence[np.ndarray], depth: int, le
             sides[j][side].consider(i, (quarters[side] + quarters[side + 2]).T, margin)
 
     def branch(root: int, number: int, side: int) -> Split | int:
-        found, sums = sides[root][side], halves[root][side][:, number]
-        feature, own = int(found.feature[number]), int(found.number[number])
+        best, sums = sides[root][side], halves[root][side][:, number]
+        feature, inner = int(best.feature[number]), int(best.number[number])
         if feature < 0:
             return _arm(sums)
-        both = both_first(root, feature)[:, number, own]
-        first = firsts[feature][:, own] - both if side else both
-        return Split(feature, own, _arm(first), _arm(sums - first))
+        both = both_first(root, feature)[:, number, inner]
+        first = firsts[feature][:, inner] - both if side else both
+        return Split(feature, inner, _arm(first), _arm(sums - first))
 
     top = _Side(_reward(everyone[:, None], 0), np.array([-1]), np.array([0]))
     for feature, (first_side, second_side) in enumerate(sides):

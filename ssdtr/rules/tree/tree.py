@@ -8,12 +8,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from ssdtr.cohort.blanks import Fills
 from ssdtr.cohort.cohort import Cohort
-from ssdtr.display.names import names_of
 from ssdtr.display.wording import (
     Heading,
     Prose,
@@ -25,21 +23,19 @@ from ssdtr.display.wording import (
     with_interval,
 )
 from ssdtr.errors import InputError, NeedsDataError, listing
-from ssdtr.evaluation.comparison import DEFAULT_FOLDS, Comparison
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.further_columns import is_in_blocks
-from ssdtr.formula.columns import is_blank, match_labels, take
+from ssdtr.formula.columns import match_labels
 from ssdtr.parallel import one_blas_thread
 from ssdtr.readers.table import Kind
-from ssdtr.record.record import pick_stage
-from ssdtr.record.wording import outcome_name
 from ssdtr.rules.allocation import allocate, allocation_words
 from ssdtr.rules.given import GivenRegime
-from ssdtr.rules.new_patients import NewPatients
-from ssdtr.rules.tree.growing import TreeGrower, TreeRule, check_known, first_available
-from ssdtr.rules.tree.nodes import Branch, columns_of, follows, leaf_arms, leaf_numbers, leaves, path_words
+from ssdtr.rules.rule import pick_stage
+from ssdtr.rules.storage import write_document
+from ssdtr.rules.tree.growing import TreeGrower, TreeRule, check_known
+from ssdtr.rules.tree.nodes import Branch, columns_of, leaves
 from ssdtr.rules.tree.plot import plot_trees
-from ssdtr.rules.tree.storage import StageTree, write_tree
+from ssdtr.rules.tree.stage import StageTree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,11 +45,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class _Origin:
-    """The patients that a tree was grown on, how it was grown, and their fit's `compare`."""
+    """The patients that a tree was grown on, how it was grown, and their fit's cross-validated `compare`."""
 
     cohort: Cohort
     grower: TreeGrower
-    compare: Callable[..., Comparison]
+    compare: Callable[..., Any]
+    outcome: str
 
 
 class Tree(Prose):
@@ -74,21 +71,23 @@ class Tree(Prose):
     def __init__(self, stages: Sequence[StageTree], kinds: dict[str, Kind], origin: _Origin | None = None) -> None:
         self._stages, self._kinds, self._origin, self.n_stages = stages, kinds, origin, len(stages)
         rows = [
-            (stage.number, ", ".join(path_words(path, names)) or "everyone", stage.decision.arms[arm], share)
-            for stage, names in ((stage, names_of(stage.decision)) for stage in stages)
-            for (path, arm), share in zip(leaves(stage.root), stage.allocation.groups, strict=True)
+            (stage.number, words, stage.decision.arms[arm], share)
+            for stage in stages
+            for (_, arm), words, share in zip(
+                leaves(stage.root), stage.leaf_words, stage.allocation.groups, strict=True
+            )
         ]
         table = pd.DataFrame(rows, columns=["stage", "patients", "treatment", "share"], dtype=object)
         self.table = table.astype({"stage": int, "share": float})
 
     @cached_property
-    def comparison(self) -> Comparison:
-        """The cross-validated values of the `tree`, of the linear rule (`learned`) and of the care given."""
+    def comparison(self) -> Any:
+        """A `Comparison` of the `tree`, the linear rule (`learned`) and the care given, cross-validated."""
         if self._origin is None:
             raise NeedsDataError(
                 "A loaded tree holds no patients to judge it on. Pass it to a fit, as in fit.compare({'tree': tree})."
             )
-        return self._origin.compare({"tree": self}, reference="tree", cv=DEFAULT_FOLDS)
+        return self._origin.compare({"tree": self}, reference="tree")
 
     def recommend(self, new: Any, stage: int | None = None) -> pd.DataFrame:
         """Return the tree's treatment for each patient.
@@ -106,24 +105,7 @@ class Tree(Prose):
             On the index of `new`: the `treatment`, and as the `reason`, the answers that lead to it. Blank for
             the ineligible, and with a warning for patients who cannot answer a question on their path.
         """
-        tree = pick_stage(self._stages, stage)
-        patients = NewPatients(new, tree.number, tree.decision, self._kinds)
-        columns, paths = patients.columns(columns_of(tree.root)), [path for path, _ in leaves(tree.root)]
-        for asked in dict.fromkeys((path[:at], question) for path in paths for at, (question, _) in enumerate(path)):
-            before, question = asked
-            values, reached = columns[question.column], follows(before, columns)
-            if question.blank is None:
-                patients.leave_out(reached & is_blank(values), f"column {question.column!r} is blank")
-            reason = f"column {question.column!r} is none of {listing(question.first + question.second)}"
-            patients.leave_out(reached & question.unknown(values) & ~is_blank(values), reason)
-        columns, size = take(columns, patients.served), int(patients.served.sum())
-        wanted = np.broadcast_to(leaf_arms(tree.root, columns), size)
-        arms = first_available(wanted, patients.available[:, patients.served], tree.fallback)
-        words = self.table["patients"][self.table["stage"] == tree.number].to_numpy()
-        closed = np.array([f"; {arm} is not available" for arm in tree.decision.arms], dtype=object)
-        reasons = words[np.broadcast_to(leaf_numbers(tree.root, columns), size)]
-        reasons = np.where(arms == wanted, reasons, reasons + closed[wanted])
-        return patients.spread(pd.DataFrame({"treatment": patients.arms()[arms], "reason": reasons}))
+        return pick_stage(self._stages, stage).recommend(new, self._kinds)
 
     def plot(self, stage: int | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw one stage's tree, or all, on `ax` or on new axes, and return the axes."""
@@ -131,21 +113,20 @@ class Tree(Prose):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tree to `path` as versioned JSON, for `load` and ``ssdtr recommend``."""
-        write_tree(self._stages, self._kinds, path)
+        write_document("tree", {"columns": self._kinds, "stages": [stage.to_json() for stage in self._stages]}, path)
 
     def _parts(self) -> list[str | TextTable]:
-        return [*self._rule_parts(), *(self._value_parts() if self._origin else ())]
+        return [*self._rule_parts(), *(self._value_parts(self._origin.outcome) if self._origin else ())]
 
     def _rule_parts(self) -> list[str | TextTable]:
         from ssdtr.display.tables import TextTable
 
         parts: list[str | TextTable] = []
         for stage in self._stages:
-            own = self.table[self.table["stage"] == stage.number]
             arms = [arm_name(stage.decision, arm) for _, arm in leaves(stage.root)]
-            cells = [[arm, percent(share)] for arm, share in zip(arms, own["share"], strict=True)]
+            cells = [[arm, percent(share)] for arm, share in zip(arms, stage.allocation.groups, strict=True)]
             parts.append(Heading(stage_heading(stage.decision, stage.number, self.n_stages)))
-            parts.append(TextTable("", list(own["patients"]), cells, ["Give", "Patients"]))
+            parts.append(TextTable("", stage.leaf_words, cells, ["Give", "Patients"]))
             if stage.decision.available:
                 order = ", ".join(arm_name(stage.decision, arm) for arm in stage.fallback)
                 instead = f"If a patient cannot have their leaf's arm, give the first available of {order}."
@@ -153,7 +134,7 @@ class Tree(Prose):
             parts.append(allocation_words(stage.decision, stage.allocation))
         return parts
 
-    def _value_parts(self) -> list[str | TextTable]:
+    def _value_parts(self, outcome: str) -> list[str | TextTable]:
         from ssdtr.display.tables import TextTable
 
         comparison, cells = self.comparison, []
@@ -164,17 +145,17 @@ class Tree(Prose):
             value, gap = (row[["estimate", "lower", "upper"]] for row in rows)
             cells.append([with_interval(value, decimals), "" if name == "tree" else with_interval(gap, decimals)])
         return [
-            Heading(f"Cross-validated {outcome_name(comparison._record)}"),
+            Heading(f"Cross-validated {outcome}"),
             TextTable("", list(names.values()), cells, ["Value (95% interval)", "The tree minus it"]),
             "Each patient is judged by a tree, and by a linear rule, that were learned without their fold.",
         ]
 
     def _as_regime(self, cohort: Cohort, outcomes_known: bool) -> GivenRegime:
         decisions = [stage.decision for stage in cohort.designs.stages]
-        own, theirs = ([d.treatment for d in found] for found in ([s.decision for s in self._stages], decisions))
-        if own != theirs:
+        chosen, treatments = [s.decision.treatment for s in self._stages], [d.treatment for d in decisions]
+        if chosen != treatments:
             raise InputError(
-                f"The tree chooses {listing(own, 20)}, but this fit's treatments are {listing(theirs, 20)}."
+                f"The tree chooses {listing(chosen, 20)}, but this fit's treatments are {listing(treatments, 20)}."
             )
         if not outcomes_known:
             raise InputError(_NOT_FOR_REFIT)
@@ -192,6 +173,18 @@ class Tree(Prose):
         if self._origin is not None and self._origin.cohort is cohort:
             return GivenRegime([*rules], "tree", list(self._origin.grower.extra), self._origin.grower.in_a_fold)
         return GivenRegime([*rules], "tree, taken as given", [name for rule in rules for name in rule.extra])
+
+
+def read_tree(saved: dict[str, Any]) -> Tree:
+    stages = [StageTree.from_json(stage, number) for number, stage in enumerate(saved["stages"], 1)]
+    if not all(name in saved["columns"] for stage in stages for name in columns_of(stage.root)):
+        raise ValueError("it asks about a column that it does not list")
+    return Tree(stages, saved["columns"])
+
+
+def tree_stages(tree: Tree) -> tuple[Sequence[StageTree], dict[str, Kind]]:
+    """Return each stage's rule and the kinds of their columns. It is no part of the public interface."""
+    return tree._stages, tree._kinds
 
 
 def hiding_small_counts(tree: Tree, n_facing: Sequence[int], min_count: int) -> Tree:
@@ -216,7 +209,7 @@ def _renumbered(node: Branch | int, arms: Sequence[int]) -> Branch | int:
 
 
 def grow_tree(
-    analysis: Analysis, compare: Callable[..., Comparison], depth: int, features: Any, min_share: float
+    analysis: Analysis, compare: Callable[..., Any], outcome: str, depth: int, features: Any, min_share: float
 ) -> Tree:
     if analysis.method == "refit":
         raise InputError(_NOT_FOR_REFIT)
@@ -233,4 +226,4 @@ def grow_tree(
             stages.append(StageTree(at + 1, decision, rule.root, rule.fallback, allocation))
             for name in (*columns_of(rule.root), *decision.condition_columns):
                 kinds[name] = grower.extra.get(name) or cohort.designs.inclusion.kinds[name]
-    return Tree(stages, kinds, _Origin(cohort, grower, compare))
+    return Tree(stages, kinds, _Origin(cohort, grower, compare, outcome))

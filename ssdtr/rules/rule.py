@@ -1,0 +1,59 @@
+"""What every kind of rule does. It is learned from the last stage back, and then applied, described and saved."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ssdtr.cohort.decision import Decision
+from ssdtr.errors import InputError
+from ssdtr.formula.columns import Label
+from ssdtr.readers.table import Kind
+from ssdtr.rules.new_patients import NewPatients
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class LearnedRule(ABC):
+    """One stage's rule in the user's columns. It holds no patient, so it can be saved and shared."""
+
+    number: int
+    decision: Decision
+
+    @property
+    @abstractmethod
+    def columns(self) -> list[str]:
+        """The columns that a new patient must have."""
+
+    @property
+    @abstractmethod
+    def levels(self) -> list[tuple[str | None, tuple[Label, ...]]]:
+        """The sets of labels that the rule knows, each with its column if it has just one."""
+
+    @abstractmethod
+    def advise(self, patients: NewPatients, critical: float) -> pd.DataFrame:
+        """Return a row for each patient whom the rule can serve, and leave the others out of `patients`."""
+
+    @abstractmethod
+    def to_json(self) -> dict[str, Any]:
+        """Return the stage's entry in a saved file, which the kind's `from_json` reads."""
+
+    def recommend(self, new: Any, kinds: dict[str, Kind], critical: float = np.nan) -> pd.DataFrame:
+        """An interval, if the rule gives one, reaches `critical` standard errors each way."""
+        patients = NewPatients(new, self.number, self.decision, kinds)
+        return patients.spread(self.advise(patients, critical))
+
+
+def pick_stage(stages: Sequence[T], number: Any) -> T:
+    """Return a stage by its number, from 1. With one stage the number may be None."""
+    if number is None and len(stages) == 1:
+        number = 1
+    if isinstance(number, bool) or not isinstance(number, int | np.integer) or not 1 <= number <= len(stages):
+        raise InputError(f"stage must be a number from 1 to {len(stages)}, not {number!r}.")
+    return stages[number - 1]

@@ -123,3 +123,9 @@ def two_stages(rng, size):
     ]
     truth = study.truth | {(2, "B"): 0.2, (2, "v:B"): 0.8}
     return Study(data, stages, "code + B_code + W", ["smoker", "B", "Y"], {"reviewed": ["smoker", "B"]}, truth)
+
+
+def useless_proxies(rng, size):
+    study = confounder(rng, size, with_outcome=True, accuracy=(0.3, 0.7))
+    study.data["W"] = rng.normal(size=size)
+    return study

@@ -61,7 +61,10 @@ def simulated_row(name, replications):
     errors, standard_errors, supervised = runs.transpose(1, 0, 2)
     bias, coverage = errors.mean(axis=0) / errors.std(axis=0), (np.abs(errors) < 1.96 * standard_errors).mean(axis=0)
     efficiency = (supervised.std(axis=0) / errors.std(axis=0))[:-1]
-    spans = [f"{efficiency.min():.2f} to {efficiency.max():.2f}", f"{coverage[:-1].min():.3f} to {coverage[:-1].max():.3f}"]
+    spans = [
+        f"{efficiency.min():.2f} to {efficiency.max():.2f}",
+        f"{coverage[:-1].min():.3f} to {coverage[:-1].max():.3f}",
+    ]
     return [name, f"{np.abs(bias[:-1]).max():.2f}", *spans, f"{coverage[-1]:.3f}"]
 
 
@@ -75,7 +78,11 @@ def nwtco_rows(folder):
     ours = (pd.DataFrame(errors) ** 2).mean() ** 0.5
     theirs = [peer["linear"][method]["rmse"] for method in ("ipw", "raking_expected")]
     for term, error in ours.items():
-        yield [f"`{term}`", *(f"{rmse[term.replace('Intercept', '(Intercept)')]:.5f}" for rmse in theirs), f"{error:.5f}"]
+        yield [
+            f"`{term}`",
+            *(f"{rmse[term.replace('Intercept', '(Intercept)')]:.5f}" for rmse in theirs),
+            f"{error:.5f}",
+        ]
 
 
 if __name__ == "__main__":

@@ -66,12 +66,17 @@ def test_membership_against_the_oracle(dwols):
     reveal(case, "confirmed", 0)
     case.options["population"] = "confirmed == 1"
     members = case.data["confirmed"] != 0
-    # The outcomes of those who do not belong teach nothing, and the oracle's support points learn from all who have one.
     case.data.loc[~members, ["Y1", "Y2"]] = np.nan
-    case.data["has_Y1"], case.data["has_Y2"] = members, members & case.data["has_Y2"]
-    case.reviewed = [replace(case.reviewed[0], group=0), replace(case.reviewed[1], exists="has_Y1"), case.reviewed[2]]
-    rows = weighted_rows(Review(case.data, case.reviewed, "chance"), "augmented")
+    case.data["member"], case.data["needs_Y2"] = members, members & case.data["has_Y2"]
+    confirmed, first, second = replace(case.reviewed[0], group=0), *case.reviewed[1:]
+    review = Review(
+        case.data, [confirmed, replace(first, exists="member"), replace(second, exists="needs_Y2")], "chance"
+    )
+    # Those who do not belong need no outcomes, but their support points have them, as an unreviewed patient's do.
+    review.reviewed = [confirmed, first, second]
+    rows = weighted_rows(review, "augmented")
     rows[["weight", "review_weight"]] = rows[["weight", "review_weight"]].mul(rows["confirmed"] == 1, axis=0)
+    rows["real"] &= rows["confirmed"] == 1
     Oracle(case.steps, rows, dwols).check(case.fit(), case.regimes)
 
 
@@ -79,7 +84,9 @@ def test_membership_against_the_oracle(dwols):
 def test_with_every_chart_read_the_fit_is_the_ordinary_one(kind):
     study, data, options = hidden(kind, n=1200)
     members = data.query(options.get("population", "x == x"))
-    assert_same(ssdtr.DWOLS(study.stages, data, study.imputation, **options).fit(), ssdtr.DWOLS(study.stages, members).fit())
+    assert_same(
+        ssdtr.DWOLS(study.stages, data, study.imputation, **options).fit(), ssdtr.DWOLS(study.stages, members).fit()
+    )
 
 
 def test_a_population_that_needs_no_review_filters_every_table(tmp_path):
@@ -93,7 +100,9 @@ def test_a_population_that_needs_no_review_filters_every_table(tmp_path):
     assert record_of(fit).facts.n_outside == 400
     assert fit.select_charts(10).index.equals(data.index)
     data[data["Y"].isna()].to_parquet(tmp_path / "rest.parquet")
-    streamed = ssdtr.QLearning(study.stages, data.dropna(subset="Y"), "W", unlabeled=tmp_path / "rest.parquet", population="adult")
+    streamed = ssdtr.QLearning(
+        study.stages, data.dropna(subset="Y"), "W", unlabeled=tmp_path / "rest.parquet", population="adult"
+    )
     assert_same(streamed.fit(), filtered)
 
 
@@ -102,7 +111,9 @@ def test_streamed_patients_give_the_same_fit(kind, tmp_path):
     study, data, options = hidden(kind)
     read = data[study.blank[0]].notna()
     data[~read].drop(columns=study.blank).to_parquet(tmp_path / "rest.parquet")
-    streamed = ssdtr.QLearning(study.stages, data[read], study.imputation, unlabeled=tmp_path / "rest.parquet", **options)
+    streamed = ssdtr.QLearning(
+        study.stages, data[read], study.imputation, unlabeled=tmp_path / "rest.parquet", **options
+    )
     assert_same(streamed.fit(), ssdtr.QLearning(study.stages, data, study.imputation, **options).fit())
 
 
@@ -173,7 +184,9 @@ def test_a_censored_time_that_everyone_has(kind):
     death, leaving = rng.exponential(np.exp(1 + 0.4 * data["Y"])), rng.exponential(np.where(study.data["A"], 5, 12))
     times = {"time": np.minimum(death, leaving), "dead": (death < leaving) * 1}
     stage = replace(study.stages[0], q="Surv(time, dead)" + study.stages[0].q[1:], horizon=3)
-    fit, whole = (ssdtr.QLearning([stage], t.assign(**times), study.imputation, **options).fit() for t in (data, study.data))
+    fit, whole = (
+        ssdtr.QLearning([stage], t.assign(**times), study.imputation, **options).fit() for t in (data, study.data)
+    )
     assert (np.abs(fit.params - whole.params) < 3 * fit.bse).all()
     assert fit.efficiency().table["efficiency"].median() > 1.3
 

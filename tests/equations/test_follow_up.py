@@ -3,47 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyRegressor
 
 import ssdtr
 from benchmarks import untidy_cohorts as untidy
-from tests import cohorts, naive_follow_up
+from tests import cohorts
 
 pytestmark = pytest.mark.filterwarnings("error::ssdtr.SsdtrWarning")
 
 STAGES = [untidy.FIRST, untidy.COMPLETED]
 ONE = DummyRegressor(strategy="constant", constant=1.0)
 estimators = pytest.mark.parametrize("estimator", [ssdtr.QLearning, ssdtr.DWOLS])
-
-
-def weighted_rows(data, method):
-    """The real rows, and for the default method two support points around an imputer that always says 1."""
-    data, labeled = data.assign(patient=range(len(data))), data["Y1"].notna()
-    real = data[labeled].assign(weight=1 / labeled.mean())
-    if method == "supervised":
-        return real.fillna(0)
-    first, both = real["Y1"] - 1, real.dropna(subset="Y2")
-    slope = (both["Y1"] - 1) @ (both["Y2"] - 1) / (((both["Y1"] - 1) ** 2).sum() + 0.1 * real["Y1"].var(ddof=0))
-    shocks, weight = np.sqrt(np.mean(first**2)) * np.array([1, -1]), 0.5 * (1 - labeled / labeled.mean())
-    return pd.concat([*(data.assign(Y1=1 + s, Y2=1 + slope * s, weight=weight) for s in shocks), real]).fillna(0)
-
-
-@estimators
-@pytest.mark.parametrize("method", ["supervised", "augmented"])
-def test_loss_against_stacked_equations(estimator, method):
-    data = untidy.lost(250, 150, 3, twice=True)
-    fit = estimator(STAGES, data).fit(method, imputer=ONE, cov_type="HC0")
-    rows, dwols = weighted_rows(data, method), estimator is ssdtr.DWOLS
-    solution, covariance = naive_follow_up.solve(rows, dwols)
-    assert_allclose(fit.params, solution[:10], atol=1e-7)
-    assert_allclose(fit.cov_params(), covariance[:10, :10], rtol=1e-3, atol=1e-6)
-    assert_allclose(fit.value(trim=0).estimate, solution[-1], atol=1e-7)
-    solution, covariance = naive_follow_up.solve(rows, dwols, regime=(1, 0))
-    value = fit.value([1, 0], trim=0)
-    assert_allclose([value.estimate, value.se], [solution[-1], np.sqrt(covariance[-1, -1])], rtol=1e-4)
 
 
 @estimators

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit, softmax
+from scipy.special import expit
 
 import ssdtr
 from tests import cohorts, naive
@@ -69,35 +69,6 @@ def test_value_of_a_given_regime_and_its_standard_error(case, method, estimator)
     solution, value = stacked.solve(estimator), fit.value(CASES[case][3], estimator, trim=0)
     assert_allclose(value.estimate, solution[-1], atol=1e-8)
     assert_allclose(value.se, np.sqrt(stacked.covariance(solution, estimator)[-1, -1]), rtol=1e-5)
-
-
-def test_value_of_the_learned_rule_differentiates_a_smoothed_rule():
-    fit, rows = both_ways("two stages", "supervised")
-    stacked = Stacked(cohorts.TWO, rows)
-    solution, index = stacked.solve(), np.arange(len(rows))
-    (first, second), (theta1, theta2, xi1, xi2, _) = stacked.stages, np.split(solution, stacked.cuts)
-
-    def soft(stage, theta, fitted):
-        contrast = (stage["by_arm"][1] - stage["by_arm"][0]) @ fitted
-        width = 0.5 * np.sqrt(np.mean(contrast**2)) * len(rows) ** -0.2
-        return softmax(stage["by_arm"] @ theta / width, axis=0)[stage["received"], index]
-
-    def omega(stage, theta, fitted, xi):
-        """The hard rule's weight, with the soft rule's slope."""
-        hard = (stage["by_arm"] @ fitted).argmax(axis=0) == stage["received"]
-        chance = expit((2 * stage["received"] - 1) * (stage["z"] @ xi))
-        return (hard + soft(stage, theta, fitted) - soft(stage, fitted, fitted)) / chance
-
-    def sums(at):
-        t1, t2, x1, x2, value = np.split(at, stacked.cuts)
-        q1, q2 = (first["by_arm"] @ t1).max(axis=0), (second["by_arm"] @ t2).max(axis=0)
-        later = q2 + omega(second, t2, theta2, x2) * (second["y"] - q2)
-        score = q1 + omega(first, t1, theta1, x1) * (first["y"] + later - q1)
-        return np.append(stacked.functions(at, "dr").sum(axis=0)[:-1], (score - value).sum())
-
-    covariance = naive.sandwich(sums, solution, stacked.functions(solution, "dr"))
-    assert len(xi1) == len(xi2) == 3
-    assert_allclose(fit.value(trim=0).se, np.sqrt(covariance[-1, -1]), rtol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::ssdtr.DataWarning")

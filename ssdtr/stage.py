@@ -46,9 +46,13 @@ class Stage:
         For a censored time, the time up to which survival counts: a number in the unit of the times, or
         a duration such as ``"52 weeks"``. The next decision, if there is one, comes at the horizon, and
         its time starts there.
-    measure : {"mean_time", "survival"}, optional
-        For a censored time, whether the outcome is the time lived up to the horizon (the default) or
-        being alive at it.
+    measure : {"mean_time", "survival", "risk", "time_lost"}, optional
+        For a censored time, the outcome: the time free of the event up to the horizon (the default), being
+        free of it at the horizon, having had it by then (the default with `cause`), or the time from the event
+        to the horizon. With the last two, the model must be told `higher_is_better`.
+    cause : int or str, optional
+        For competing risks, the code or the label of the event of interest. In the event column 0 is
+        censored, and any other value is a competing event.
     censoring : str, optional
         The terms of a Cox model of censoring, such as ``"~ age"``, with a baseline for each arm. By
         default censoring is estimated by Kaplan-Meier within each arm.
@@ -70,4 +74,5 @@ class Stage:
     completed: str | None = None
     horizon: float | timedelta | str | None = None
     measure: str | None = None
+    cause: int | str | None = None
     censoring: str | None = None

@@ -17,8 +17,11 @@ from ssdtr.formula.transforms import TRANSFORMS
 from ssdtr.formula.uses import AS_LABELS, ELAPSED
 from ssdtr.readers.table import Table
 from ssdtr.readers.times import as_time, is_duration
+from ssdtr.readers.value_labels import codebook_of
 
 LOSS_ARGUMENTS = {REACHED: "reached", COMPLETED: "completed"}
+# The first two count freedom from the event, and the others the event itself.
+MEASURES = ("mean_time", "survival", "risk", "time_lost")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,15 @@ class Survival:
     measure: str
     censoring: Formula | None
     unit: str | None = None
+    cause: Label | None = None
+
+    @property
+    def counts_event(self) -> bool:
+        return self.measure in MEASURES[2:]
+
+    @property
+    def is_probability(self) -> bool:
+        return self.measure in ("survival", "risk")
 
     @property
     def columns(self) -> tuple[str, str]:
@@ -113,6 +125,15 @@ class StageSpec:
         """The models of loss and of censoring."""
         censoring = self.survival.censoring if self.survival else None
         return [*self.losses.values(), *filter(None, [censoring])]
+
+    @property
+    def recorded_arguments(self) -> dict[str, Any]:
+        """What a saved fit keeps of the arguments about times."""
+        if (survival := self.survival) is None:
+            return {}
+        censoring = survival.censoring and survival.censoring.text
+        optional = {name: value for name in ("unit", "cause") if (value := getattr(survival, name)) is not None}
+        return {"horizon": survival.horizon, "measure": survival.measure, "censoring": censoring, **optional}
 
     def stayed(self, moment: int) -> Node:
         """The left side of ``reached=`` or ``completed=``."""
@@ -237,9 +258,25 @@ def time_and_event(call: Node) -> list[Node] | None:
     return None if keywords or len(parts) != 2 else parts
 
 
+def _causes(event: Node, cause: object, measure: str) -> Node:
+    """Return the event of a ``Surv`` with competing risks, as an expression that lets its column hold words."""
+    if not (is_real(cause) or isinstance(cause, str)):
+        raise InputError(f"cause must be one code or label of the event column, such as 1, not {cause!r}.")
+    if event.kind == "call" and event.value in AS_LABELS and len(event.args) == 1:
+        event = event.args[0]
+    if event.kind != "column":
+        raise FormulaError(f"With cause=, the event must be a column of codes, and not {event.text}.")
+    if measure not in MEASURES[2:]:
+        raise InputError(
+            f'With cause=, measure is "risk" or "time_lost". For the time free of every kind of event, drop cause= '
+            f"and write {event.text} != 0 as the event."
+        )
+    return parse_expression(f"{event.text} != ''")
+
+
 def _parse_survival(left: Node | None, stage: Any, table: Table | None) -> Survival | None:
     if left is None or left.kind != "call" or left.value != "Surv":
-        for argument in ("horizon", "measure", "censoring"):
+        for argument in ("horizon", "measure", "cause", "censoring"):
             if getattr(stage, argument) is not None:
                 raise InputError(
                     f'{argument}= is for a censored time. Write the Q formula as "Surv(time, event) ~ ...".'
@@ -255,8 +292,13 @@ def _parse_survival(left: Node | None, stage: Any, table: Table | None) -> Survi
     time, event = parts
     if event.columns[0] in time.columns:
         raise FormulaError(f"{left.text} needs the time and the event in columns of their own.")
-    measure = "mean_time" if stage.measure is None else stage.measure
-    check_choice("measure", measure, ("mean_time", "survival"))
+    cause = None if stage.cause is None else plain_label(stage.cause)
+    measure = stage.measure if stage.measure is not None else "mean_time" if cause is None else "risk"
+    check_choice("measure", measure, MEASURES)
+    if cause is not None:
+        event = _causes(event, stage.cause, measure)
+        labels = {} if table is None else codebook_of(table.frame, event.columns[0]).labels
+        cause = labels[cause] if [*labels.values()].count(labels.get(cause, "")) == 1 else cause
     censoring = None if stage.censoring is None else right_side("censoring", stage.censoring)
     units = {table.time_unit(name) for name in time.columns} if table is not None else {None}
     units -= {None} if len(units) > 1 else set()
@@ -264,7 +306,7 @@ def _parse_survival(left: Node | None, stage: Any, table: Table | None) -> Survi
     keeps_unit = all(node.kind != "chain" or set(node.value) <= {"+", "-"} for node in time.walk())
     unit = None if not keeps_unit else units.pop() if len(units) == 1 else "day"
     elapsed = Node(time.text, "call", ELAPSED, (time,), columns=time.columns)
-    survival = Survival(elapsed, event, 0.0, measure, censoring, unit)
+    survival = Survival(elapsed, event, 0.0, measure, censoring, unit, cause)
     if stage.horizon is None or (horizon := survival.as_time(stage.horizon, "horizon")) <= 0:
         raise InputError(
             f"{left.text} needs horizon=, a time above 0 up to which survival counts, in the unit of the time column; "

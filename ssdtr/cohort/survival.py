@@ -13,7 +13,7 @@ from ssdtr.cohort.review import Review
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stage_spec import Survival
 from ssdtr.cohort.stages import check_defined
-from ssdtr.equations.censoring import Censoring, Times, fit_censoring, outlives, pseudo_outcomes
+from ssdtr.equations.censoring import Censoring, Times, fit_censoring, later_means, measured, outlives, pseudo_outcomes
 from ssdtr.errors import DataError
 from ssdtr.formula.columns import Columns, take
 from ssdtr.formula.design import Design
@@ -21,6 +21,12 @@ from ssdtr.formula.design import Design
 _FEW_AT_HORIZON, _MUCH_CENSORED, _NEARLY_ALL_CENSORED = 10, 0.8, 0.05
 # A time of a curve that is this close to a patient's, relatively, is that time.
 _ROUNDING = 2e-7
+_OUTCOMES = {
+    "mean_time": "the time free of the event up to",
+    "survival": "being free of the event at",
+    "risk": "having had the event by",
+    "time_lost": "the time from the event to",
+}
 
 
 @dataclass(frozen=True)
@@ -43,8 +49,8 @@ class CensoringModel:
     def uncensored(self, patients: Patients) -> np.ndarray:
         """Return the chance of being followed to the horizon."""
         assert self.fitted is not None
-        x = self.terms(patients.columns, patients.size)
-        return self.fitted.uncensored(self.strata(patients), x, self.survival.horizon)
+        x, zeros, horizon = self.terms(patients.columns, patients.size), np.zeros(patients.size), self.survival.horizon
+        return self.fitted.uncensored(Times(horizon, zeros, zeros + horizon, zeros, self.strata(patients), x, zeros))
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,7 @@ class CensoredStage:
     model: CensoringModel
     times: Times
     known: Sequence[np.ndarray]
+    end: float
 
     def pseudo_outcomes(self, horizon: float, measure: str) -> list[np.ndarray]:
         """Return them for each group's patients who have a time."""
@@ -61,7 +68,8 @@ class CensoredStage:
         nearest = self.times.time[np.abs(self.times.time - horizon).argmin()]
         if horizon != self.model.survival.horizon and abs(nearest - horizon) <= _ROUNDING * horizon:
             horizon = min(nearest, self.model.survival.horizon)
-        values = pseudo_outcomes(self.model.fitted, self.times, horizon, measure)
+        y = measured(measure, self.times.time, self.times.event, horizon, self.end)
+        values = pseudo_outcomes(self.model.fitted, self.times, y, later_means(self.model.fitted, self.times, y))
         return np.split(values, np.cumsum([own.sum() for own in self.known])[:-1])
 
     def written(self, groups: Sequence[Patients], name: str, horizon: float, measure: str) -> list[Patients]:
@@ -95,6 +103,7 @@ def learn_censoring(
     timed = [patients.take(np.flatnonzero(rows)) for patients, rows in zip(groups, known, strict=True) if rows.any()]
     parts = [
         (
+            np.zeros(own.size),
             *map(own.outcome, survival.columns),
             model.strata(own),
             model.terms(own.columns, own.size),
@@ -102,7 +111,7 @@ def learn_censoring(
         )
         for own in timed
     ]
-    times = Times(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+    times = Times(survival.horizon, *(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
     for stratum, members in times.strata():
         last = times.time[members].max()
         if last < survival.horizon and (times.event[members][times.time[members] == last] == 0).any():
@@ -111,10 +120,8 @@ def learn_censoring(
                 f"{survival.horizon:.10g}; the last was censored at {last:.10g}. Survival past that is unknown, so "
                 "choose a shorter horizon=, in the unit of the time column."
             )
-    fitted = fit_censoring(times, survival.horizon)
-    if fitted is None:
-        raise DataError(f"{place}: the Cox model of censoring= has no maximum. Use fewer terms, or merge rare levels.")
-    return CensoredStage(replace(model, fitted=fitted), times, known)
+    end = survival.horizon + max(spec.ends.values()) - spec.ends[position]
+    return CensoredStage(replace(model, fitted=fit_censoring(times)), times, known, end)
 
 
 def _who(decision: Decision, stratum: int) -> str:
@@ -124,7 +131,7 @@ def _who(decision: Decision, stratum: int) -> str:
 def censoring_note(stage: CensoredStage) -> str:
     survival, times = stage.model.survival, stage.times
     early = times.time < survival.horizon
-    outcome = "the time lived up to" if survival.measure == "mean_time" else "survival past"
+    outcome = _OUTCOMES[survival.measure]
     how = "Kaplan-Meier" if survival.censoring is None else f"a Cox model ({survival.censoring.text.strip()})"
     given = "the arm" if survival.censoring is None else "the arm and those terms"
     unit = f" {survival.unit}s" if survival.unit else ""
@@ -141,7 +148,7 @@ def censoring_warnings(stage: CensoredStage) -> Iterator[str]:
     model, times, horizon = stage.model, stage.times, stage.model.survival.horizon
     assert model.fitted is not None
     chance, reached = (
-        model.fitted.uncensored(times.stratum, times.x, horizon),
+        model.fitted.uncensored(replace(times, time=times.entry + horizon)),
         outlives(times.time, times.event, horizon),
     )
     for stratum, members in times.strata():

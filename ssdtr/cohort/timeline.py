@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 
 from ssdtr.cohort.stage_spec import LOSS_ARGUMENTS, StageSpec
 from ssdtr.equations.recursion import REACHED
@@ -29,25 +30,31 @@ class Timeline:
 
     def rewards(self, stage: int) -> bool:
         """Tell whether a stage's outcome adds to the total. The chance of survival counts once, at the end."""
-        own = self.stages[stage]
-        if own.survival is not None and own.survival.measure == "survival":
+        survival = self.stages[stage].survival
+        if survival is not None and survival.measure == "survival":
             return not any(later.survival for later in self.stages[stage + 1 :])
-        return own.outcome is not None
+        return self.stages[stage].outcome is not None
 
     def alive(self, stage: int) -> str | None:
         """Return the column that says who outlived a stage's horizon, if a later stage needs to know."""
         survival = self.stages[stage].survival
         if survival is None or stage == len(self.stages) - 1:
             return None
-        return survival.columns[survival.measure == "mean_time"]
+        return survival.columns[survival.measure != "survival"]
+
+    @cached_property
+    def ends(self) -> dict[int, float]:
+        """When each stage with a censored time ends, counted from the first decision."""
+        horizons = {at: stage.survival.horizon for at, stage in enumerate(self.stages) if stage.survival}
+        return dict(zip(horizons, accumulate(horizons.values()), strict=True))
 
     def not_yet_known(self, stage: int) -> dict[str, str]:
         """Return the treatments and outcomes that are unknown when this stage's treatment is chosen."""
-        found = {}
+        unknown = {}
         for number, later in enumerate(self.stages[stage:], stage + 1):
-            found[later.treatment] = f"the treatment of stage {number}"
-            found |= dict.fromkeys(later.outcome_columns, f"the outcome of stage {number}")
-        return found
+            unknown[later.treatment] = f"the treatment of stage {number}"
+            unknown |= dict.fromkeys(later.outcome_columns, f"the outcome of stage {number}")
+        return unknown
 
     @property
     def stage_expressions(self) -> Iterator[Node]:
@@ -73,6 +80,14 @@ def check_timeline(timeline: Timeline) -> None:
     for position in range(len(timeline.stages)):
         _check_order(timeline, position)
         _check_follow_up(timeline, position)
+
+
+def check_direction(stages: Sequence[StageSpec], higher_is_better: bool | None) -> None:
+    if higher_is_better is None and any(stage.survival and stage.survival.counts_event for stage in stages):
+        raise InputError(
+            "The outcome counts an event, so say whether that is wanted: higher_is_better=False for an event such as "
+            "relapse, and higher_is_better=True for one such as recovery."
+        )
 
 
 def time_columns(stages: Sequence[StageSpec]) -> set[str]:

@@ -1,52 +1,84 @@
-"""Turn censored times into pseudo-outcomes, which have the mean that the times would have without censoring.
+"""Turn censored times into pseudo-outcomes, which have the mean that the outcomes would have without censoring.
 
-With y the outcome up to the horizon, Δ = 1 where it was seen, G the chance of being uncensored, M the
-censoring martingale, and m(u) the mean of y among those alive at u,
+With y the outcome up to the horizon, Δ = 1 where it was seen, G the chance of being uncensored since entry, M the
+censoring martingale, and m(u) the mean of y among those still at risk after u,
 
     y* = Δ y / G(T−) + Σ_u m(u) dM(u) / G(u).
 
-Under Kaplan-Meier an arm's mean of y* is the Kaplan-Meier estimate, and y* holds its whole influence.
-A death leaves the risk set before a censoring at the same time.
+Under Kaplan-Meier an arm's mean of y* is the Kaplan-Meier or Aalen-Johansen estimate, and y* holds its whole
+influence. At tied times a patient enters first, events come next, and censoring comes last.
 """
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ssdtr.equations.arrays import spanning_basis
 
-# With unequal weights, about this many copies stand for a censored patient of average weight.
-_COPIES = 20
+# What ended a time. `NEXT_DECISION` ends the wait for a decision that comes at the patient's own time.
+NO_EVENT, EVENT, COMPETING_EVENT, NEXT_DECISION = range(4)
+
 _CELLS_AT_ONCE = 2_000_000
+_LEAST_UNCENSORED = 1e-13
 
 
 @dataclass(frozen=True)
 class Times:
-    """Patients with a reviewed time. `x` is (columns, patients), and `weight` is one over the chance of review."""
+    """Patients at risk from `entry` to `time`. `x` is (columns, patients), and `weight` is 1/p of the review."""
 
+    horizon: float
+    entry: np.ndarray
     time: np.ndarray
     event: np.ndarray
     stratum: np.ndarray
     x: np.ndarray
     weight: np.ndarray
 
+    @property
+    def censored(self) -> np.ndarray:
+        return (self.event == NO_EVENT) & (self.time < self.horizon)
+
+    def take(self, rows: np.ndarray) -> Times:
+        return replace(self, **{name: values[..., rows] for name, values in vars(self).items() if name != "horizon"})
+
     def strata(self) -> Iterator[tuple[int, np.ndarray]]:
         return ((int(stratum), np.flatnonzero(self.stratum == stratum)) for stratum in np.unique(self.stratum))
 
-    def order(self) -> np.ndarray:
-        """Return ranks of the times in which a death comes before a censoring at the same time."""
-        return 2.0 * np.unique(self.time, return_inverse=True)[1] + 2 - self.event
+
+class _RiskSets:
+    """Who is at risk at each of some censoring times: a patient is from number `first` until before `stop`."""
+
+    def __init__(self, times: Times, when: np.ndarray | None = None) -> None:
+        self.censored = times.censored
+        self.when = np.unique(times.time[self.censored]) if when is None else when
+        self.first = np.searchsorted(self.when, times.entry)
+        ends = (np.searchsorted(self.when, times.time, side) for side in ("right", "left"))
+        self.stop = np.where(self.censored, *ends)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum over each risk set."""
+        size = len(self.when) + 1
+        changes = np.bincount(self.stop, values, size) - np.bincount(self.first, values, size)
+        return np.cumsum(changes[::-1])[::-1][1:]
+
+    def leaving(self, values: np.ndarray) -> np.ndarray:
+        """Sum over those who are censored at each time."""
+        return np.bincount(self.stop[self.censored] - 1, values[self.censored], len(self.when))
+
+    def while_at_risk(self, steps: np.ndarray) -> np.ndarray:
+        """Sum, for each patient, over their times at risk."""
+        cumulated = np.append(0.0, np.cumsum(steps))
+        return cumulated[self.stop] - cumulated[self.first]
 
 
 @dataclass(frozen=True)
 class Censoring:
     """A Cox model of censoring with a baseline for each stratum. With no terms it is Kaplan-Meier.
 
-    `hazards` has, by stratum, the censoring times and the cumulative hazard at each.
+    `hazards` has, by stratum, the censoring times and the step of the cumulative hazard at each.
     """
 
     slopes: np.ndarray
@@ -56,108 +88,146 @@ class Censoring:
     def risk(self, x: np.ndarray) -> np.ndarray:
         return np.exp(np.clip(self.slopes @ (x - self.centre), -30, 30))
 
-    def uncensored(self, stratum: np.ndarray, x: np.ndarray, horizon: float) -> np.ndarray:
-        """Return G just before the horizon."""
-        hazard = np.zeros(len(stratum))
-        for own, (times, cumulated) in self.hazards.items():
-            hazard[stratum == own] = cumulated[times < horizon].max(initial=0.0)
-        return np.exp(-hazard * self.risk(x))
+    def by_stratum(self, times: Times) -> Iterator[tuple[int, np.ndarray, _RiskSets, np.ndarray]]:
+        """Yield each stratum that has censoring, with its patients, their risk sets, and the hazard's steps."""
+        for stratum, members in times.strata():
+            if stratum in self.hazards:
+                when, steps = self.hazards[stratum]
+                yield stratum, members, _RiskSets(times.take(members), when), steps
+
+    def uncensored(self, times: Times, least: float = _LEAST_UNCENSORED) -> np.ndarray:
+        """Return each patient's G, from their entry through their times at risk."""
+        hazard = np.zeros(len(times.time))
+        for _, members, risk_sets, steps in self.by_stratum(times):
+            hazard[members] = risk_sets.while_at_risk(steps)
+        return np.maximum(np.exp(-hazard * self.risk(times.x)), least)
+
+    def compensator(self, times: Times, means: dict[int, np.ndarray], least: float = _LEAST_UNCENSORED) -> np.ndarray:
+        """Return Σ m(u) (1/G(u) − 1/G(u−)) over each patient's times at risk. `means` has m by stratum."""
+        sums, risks = np.zeros(len(times.time)), self.risk(times.x)
+        for stratum, members, risk_sets, steps in self.by_stratum(times):
+            # Patients with the same risk and entry share their G.
+            kinds, kind_of = np.unique(risks[members] + 1j * risk_sets.first, return_inverse=True)
+            cumulated, at_once = np.append(0.0, np.cumsum(steps)), max(_CELLS_AT_ONCE // (len(steps) + 1), 1)
+            for start in range(0, len(kinds), at_once):
+                some, rows = kinds[start : start + at_once, None], (kind_of >= start) & (kind_of < start + at_once)
+                hazard = some.real * (cumulated - cumulated[some.imag.astype(int)])
+                inverse = np.exp(np.clip(hazard, 0, -np.log(least)))
+                running = np.cumsum(np.diff(inverse, prepend=1.0) * np.append(0.0, means[stratum]), axis=1)
+                sums[members[rows]] = running[kind_of[rows] - start, risk_sets.stop[rows]]
+        return sums
 
 
-def fit_censoring(times: Times, horizon: float) -> Censoring | None:
-    """Fit the model to the censorings before the horizon. Return None if the Cox model has no maximum."""
-    from statsmodels.duration.survfunc import SurvfuncRight
-
-    censored, order = (times.event == 0) & (times.time < horizon), times.order()
-    slopes = _cox_slopes(times, order, censored)
-    if slopes is None:
-        return None
-    model = Censoring(slopes, times.x.mean(axis=1, keepdims=True), {})
+def fit_censoring(times: Times) -> Censoring:
+    """Fit the model to the censorings before the horizon."""
+    model = Censoring(_cox_slopes(times), times.x.mean(axis=1, keepdims=True), {})
     risk = model.risk(times.x) * times.weight
     for stratum, members in times.strata():
-        if not censored[members].any():
-            continue
-        with np.errstate(all="ignore"):
-            curve = SurvfuncRight(order[members], censored[members] * 1, freq_weights=times.weight[members])
-            jumps = -np.log(np.clip(1 - curve.n_events / curve.n_risk, 1e-300, 1))
-        members = members[np.argsort(order[members])]
-        first = np.searchsorted(order[members], curve.surv_times)
-        # Breslow's baseline: each Kaplan-Meier step is divided by the mean risk of those still followed.
-        mean_risk = _tail_sums(risk[members])[first] / curve.n_risk
-        model.hazards[stratum] = times.time[members][first], np.cumsum(jumps / mean_risk)
+        risk_sets, weight = _RiskSets(times.take(members)), times.weight[members]
+        if len(risk_sets.when):
+            at_risk = risk_sets.total(weight)
+            staying = 1 - risk_sets.leaving(weight) / at_risk
+            # Where nobody stays, there is nobody to weight up.
+            steps = -np.log(np.where(staying > 1e-9, staying, 1.0))
+            # Breslow's baseline: each Kaplan-Meier step is divided by the mean risk of those still followed.
+            model.hazards[stratum] = risk_sets.when, steps * at_risk / _positive(risk_sets.total(risk[members]))
     return model
 
 
-def _cox_slopes(times: Times, order: np.ndarray, censored: np.ndarray) -> np.ndarray | None:
-    from statsmodels.duration.hazard_regression import PHReg
+def _positive(totals: np.ndarray) -> np.ndarray:
+    """Undo the rounding of a risk set's sum, from which later entrants were subtracted."""
+    return np.maximum(totals, 1e-14 * totals.max(initial=0.0))
 
+
+def cox_terms(times: Times, linear: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the log partial likelihood at a linear predictor, each patient's score in `x`, and the information.
+
+    The Cox models of statsmodels take no weights.
+    """
+    likelihood, scores, information = 0.0, np.zeros(times.x.shape), np.zeros((len(times.x),) * 2)
+    for _, members in times.strata():
+        risk_sets, x, weight = _RiskSets(times.take(members)), times.x[:, members], times.weight[members]
+        if not len(risk_sets.when):
+            continue
+        log_risk = np.maximum(linear[members] - linear[members].max(), -60)
+        risk, leaving, censored = weight * np.exp(log_risk), risk_sets.leaving(weight), weight * risk_sets.censored
+        at_risk = _positive(risk_sets.total(risk))
+        means, hazard = np.array([risk_sets.total(risk * column) for column in x]) / at_risk, leaving / at_risk
+        exposure = risk * risk_sets.while_at_risk(hazard)
+        expected = risk * np.array([risk_sets.while_at_risk(hazard * mean) for mean in means])
+        scores[:, members] = censored * (x - means[:, risk_sets.stop - 1]) - exposure * x + expected
+        information += (exposure * x) @ x.T - (leaving * means) @ means.T
+        likelihood += censored @ log_risk - leaving @ np.log(at_risk)
+    return likelihood, scores, information
+
+
+def within_strata(times: Times) -> np.ndarray:
+    """Return `x` less its strata's means, with exact zeros where it does not vary."""
     x = times.x.copy()
     for _, members in times.strata():
         varies = np.ptp(x[:, members], axis=1, keepdims=True) > 0
         x[:, members] = (x[:, members] - x[:, members].mean(axis=1, keepdims=True)) * varies
-    if not censored.any() or not x.any():
+    return x
+
+
+def _cox_slopes(times: Times) -> np.ndarray:
+    """Newton's method. A group in which nobody is censored sends a slope far down, which does no harm."""
+    x = within_strata(times)
+    if not times.censored.any() or not x.any():
         return np.zeros(len(x))
     basis = spanning_basis(x)
-    # PHReg takes no weights. An offset weights the risk sets, and copies of a patient weight the events.
-    weight = times.weight / times.weight.mean()
-    one_copy = max(weight.min() / np.ceil(_COPIES * weight.min()), 0.2 / _COPIES) if np.ptp(weight) > 1e-9 else 1.0
-    copies = np.where(censored, np.maximum(np.round(weight / one_copy), 1), 1).astype(int)
-    rows = np.repeat(np.arange(len(order)), copies)
-    model = PHReg(
-        order[rows],
-        (basis.T @ x).T[rows],
-        censored[rows] * 1,
-        strata=times.stratum[rows],
-        offset=np.log(weight / copies)[rows],
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            slopes = model.fit(method="newton", maxiter=50, disp=False).params
-        except np.linalg.LinAlgError:
-            return None
-        # A group in which nobody is censored sends a slope to minus infinity, which does no harm.
-        converged = np.isfinite(slopes).all() and np.abs(model.score(slopes)).max() < 1e-4 * len(rows)
-    return basis @ slopes if converged else None
-
-
-def _tail_sums(values: np.ndarray) -> np.ndarray:
-    """Return the sums from each position to the end, and a last 0."""
-    return np.append(np.cumsum(values[::-1])[::-1], 0.0)
-
-
-def outlives(time: np.ndarray, event: np.ndarray, horizon: float) -> np.ndarray:
-    return (time > horizon) | ((time == horizon) & (event == 0))
-
-
-def pseudo_outcomes(model: Censoring, times: Times, horizon: float, measure: str) -> np.ndarray:
-    """Return y* for the time lived up to the horizon (``"mean_time"``), or for outliving it (``"survival"``)."""
-    y = np.minimum(times.time, horizon) if measure == "mean_time" else outlives(times.time, times.event, horizon) * 1.0
-    seen, risks, found = (times.event == 1) | (times.time >= horizon), model.risk(times.x), y.copy()
-    for stratum, members in times.strata():
-        when, cumulated = model.hazards.get(stratum, (np.empty(0), np.empty(0)))
-        when, cumulated = when[when < horizon], np.append(0.0, cumulated[when < horizon])
-        if not len(when):
+    times = replace(times, x=basis.T @ x, weight=times.weight / times.weight.mean())
+    slopes = step = np.zeros(len(times.x))
+    best = -np.inf
+    for _ in range(100):
+        likelihood, scores, information = cox_terms(times, (slopes + step) @ times.x)
+        if not likelihood >= best:
+            step = step / 2
             continue
-        members = members[np.argsort(times.time[members], kind="stable")]
-        time, own_seen, risk = times.time[members], seen[members], risks[members]
-        # How many censoring times each patient was at risk at.
-        exposed = np.where(own_seen, np.searchsorted(when, time), np.searchsorted(when, time, side="right"))
-        inverse = np.exp(np.minimum(risk * cumulated[exposed], 30))
-        weight, later = times.weight[members] * own_seen * inverse, np.searchsorted(time, when, side="right")
-        expected = np.append(0.0, _tail_sums(weight * y[members])[later] / _tail_sums(weight)[later])
-        own = np.where(own_seen, y[members], expected[exposed])
-        found[members] = own * inverse - _compensator(risk, exposed, cumulated, expected)
-    return found
+        slopes, best, score = slopes + step, likelihood, scores.sum(axis=1)
+        step = np.linalg.lstsq(information, score, rcond=1e-12)[0]
+        if step @ score < 1e-9:
+            return basis @ (slopes + step)
+    return basis @ slopes
 
 
-def _compensator(risk: np.ndarray, exposed: np.ndarray, cumulated: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Return Σ m(u) (1/G(u) − 1/G(u−)) over each patient's times at risk."""
-    distinct, which = np.unique(risk, return_inverse=True)
-    found, step = np.empty(len(risk)), max(_CELLS_AT_ONCE // len(cumulated), 1)
-    for first in range(0, len(distinct), step):
-        inverse = np.exp(np.minimum(np.outer(distinct[first : first + step], cumulated), 30))
-        sums = np.cumsum(np.diff(inverse, prepend=1.0) * expected, axis=1)
-        own = (which >= first) & (which < first + step)
-        found[own] = sums[which[own] - first, exposed[own]]
-    return found
+def outlives(time: np.ndarray, event: np.ndarray, horizon: float | np.ndarray) -> np.ndarray:
+    return (time > horizon) | ((time == horizon) & (event == NO_EVENT))
+
+
+def measured(measure: str, time: np.ndarray, event: np.ndarray, until: float, end: float) -> np.ndarray:
+    """Return the outcome up to a time, for those who were not censored. Time is lost until the `end` of the study."""
+    if measure == "mean_time":
+        return np.minimum(time, until)
+    if measure == "survival":
+        return outlives(time, event, until) * 1.0
+    return ((event == EVENT) & (time <= until)) * (end - time if measure == "time_lost" else 1.0)
+
+
+def later_means(
+    model: Censoring, times: Times, y: np.ndarray, reserve: tuple[Times, np.ndarray] | None = None
+) -> dict[int, np.ndarray]:
+    """Return m at each stratum's censoring times.
+
+    Where nobody else is at risk, the patients of the `reserve` who lasted longer stand in, with their outcomes.
+    """
+    means, weight = {}, times.weight * ~times.censored / model.uncensored(times)
+    for stratum, members, risk_sets, _ in model.by_stratum(times):
+        means[stratum] = _mean_at_risk(risk_sets, weight[members], y[members], 0.0)
+        if reserve is not None:
+            stand_in = _mean_at_risk(_RiskSets(reserve[0], risk_sets.when), reserve[0].weight, reserve[1], 0.0)
+            means[stratum] = _mean_at_risk(risk_sets, weight[members], y[members], stand_in)
+    return means
+
+
+def _mean_at_risk(risk_sets: _RiskSets, weight: np.ndarray, y: np.ndarray, default: np.ndarray | float) -> np.ndarray:
+    anyone = risk_sets.total((weight > 0) * 1.0) > 0
+    return np.where(anyone, risk_sets.total(weight * y) / np.where(anyone, risk_sets.total(weight), 1.0), default)
+
+
+def pseudo_outcomes(model: Censoring, times: Times, y: np.ndarray, means: dict[int, np.ndarray]) -> np.ndarray:
+    """Return y*. A censored patient's outcome is replaced by the mean of those who lasted longer."""
+    y = y.astype(float)
+    for stratum, members, risk_sets, _ in model.by_stratum(times):
+        y[members] = np.where(risk_sets.censored, means[stratum][risk_sets.stop - 1], y[members])
+    return y / model.uncensored(times) - model.compensator(times, means)

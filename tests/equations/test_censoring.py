@@ -126,7 +126,7 @@ def test_survivors_may_skip_the_next_decision():
     ("changes", "message"),
     [
         ({"time": lambda d: d["time"].mask(d.index == 3, -1)}, "'time' is negative in 1 row"),
-        ({"event": lambda d: d["event"].mask(d.index == 3, 2)}, "codes 0, 1, 2.*Competing risks"),
+        ({"event": lambda d: d["event"].mask(d.index == 3, 2)}, "codes 0, 1, 2.*competing risks"),
         ({"event": lambda d: d["event"].mask(d.index == 3)}, "only one of the time 'time' and its event"),
         ({"time": lambda d: d["time"].clip(upper=8), "event": lambda d: d["event"] * (d["time"] < 8)}, "censored at 8"),
     ],
@@ -144,15 +144,6 @@ def test_a_horizon_that_few_reach_warns():
 def test_few_events_warn():
     with pytest.warns(ssdtr.DataWarning, match="too few events.*have an event in 'event'"):
         fit(trial(60), 1.5)
-
-
-def test_a_cox_model_that_cannot_be_fitted_is_refused(monkeypatch):
-    def singular(*arguments, **options):
-        raise np.linalg.LinAlgError
-
-    monkeypatch.setattr("statsmodels.duration.hazard_regression.PHReg.fit", singular)
-    with pytest.raises(ssdtr.DataError, match="Cox model of censoring= has no maximum"):
-        fit(trial().assign(age=range(300)), censoring="~ age")
 
 
 @pytest.mark.parametrize(

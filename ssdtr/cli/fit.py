@@ -28,6 +28,7 @@ def run(arguments: Namespace) -> int:
         analysis.model(analysis.read_data(file_options(arguments))).fit(**analysis.section("fit")),
         float(analysis.keys.get("alpha", 0.05)),
         {name: analysis.section(name) for name in SECTIONS if name in asked},
+        min_count=analysis.keys.get("min_count") if arguments.min_count is None else arguments.min_count,
     )
     text = reword(findings.text(arguments.diagnostics), arguments)
     # All is made before anything is written, and written before a closed pipe can end the run.

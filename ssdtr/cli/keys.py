@@ -19,6 +19,7 @@ _WHOLE: _Type = ((int,), "a whole number", ())
 _NUMBER: _Type = ((int, float), "a number", ())
 _SWITCH: _Type = ((bool,), "true or false, without quotes", ())
 _TABLE: _Type = ((dict,), "a table, under a heading in single brackets", ())
+_COLUMNS: _Type = ((list, str), "a column, or a list of columns", (str,))
 _FILE = {
     **dict.fromkeys(("encoding", "separator", "decimal", "sheet", "object"), _TEXT),
     "header": _WHOLE,
@@ -27,19 +28,19 @@ _FILE = {
 }
 SECTIONS: dict[str, dict[str, _Type]] = {
     "fit": {
-        **dict.fromkeys(("method", "imputer", "cov_type"), _TEXT),
+        **dict.fromkeys(("method", "rule", "imputer", "adjuster", "cov_type"), _TEXT),
         **dict.fromkeys(("folds", "seed", "n_jobs"), _WHOLE),
     },
     "value": {
         "regime": ((*_CHOICES, list, dict), "a treatment or an expression, or a list or table of them", _CHOICES),
-        "estimator": _TEXT,
+        **dict.fromkeys(("estimator", "subset"), _TEXT),
         "trim": _NUMBER,
         "cv": _WHOLE,
     },
     "compare": {
         "regimes": ((list, dict), "a list or a table of regimes", (*_CHOICES, list, dict)),
         "cv": ((int, bool, str), 'a whole number, "auto" or false', ()),
-        "reference": _TEXT,
+        **dict.fromkeys(("reference", "subset"), _TEXT),
     },
     "bootstrap": {
         **dict.fromkeys(("replications", "seed", "n_jobs"), _WHOLE),
@@ -50,11 +51,20 @@ SECTIONS: dict[str, dict[str, _Type]] = {
         "features": ((list, dict), "a list of columns, or a table of such lists by stage", (str, list)),
         "min_share": _NUMBER,
     },
+    "table_one": {
+        "stage": _WHOLE,
+        "columns": _COLUMNS,
+        "medians": ((bool, list), "true, false or a list of columns", (str,)),
+        "weighted": _SWITCH,
+    },
     "file": _FILE,
     "unlabeled_file": _FILE,
 }
 STAGE: dict[str, _Type] = {
     **dict.fromkeys(("q", "propensity", "eligible", "reached", "completed", "measure", "censoring"), _TEXT),
+    "confounders": _TEXT,
+    "cause": ((int, str), "the event's code, or its label in quotes", ()),
+    "start": ((int, float, str), "a column's name, or a time", ()),
     "otherwise": _NUMBER,
     "horizon": ((int, float, str), 'a number, or a duration such as "52 weeks"', ()),
     "available": ((dict,), "a table of conditions by arm", (str,)),
@@ -64,12 +74,14 @@ WAVE_FILES = ("selection", "outcomes")
 WAVE = {**dict.fromkeys(WAVE_FILES, _TEXT), **_FILE}
 MODEL: dict[str, _Type] = {
     "imputation": ((str, dict), "a formula in quotes, or a table of formulas by outcome", (str,)),
-    **dict.fromkeys(("label_probability", "cluster", "missing"), _TEXT),
+    **dict.fromkeys(("label_probability", "cluster", "missing", "population"), _TEXT),
+    "reviewed": _COLUMNS,
     "higher_is_better": _SWITCH,
+    "labels": ((dict,), "a table of names for readers, by column", (str,)),
 }
 TOP: dict[str, _Type] = {
     **dict.fromkeys(("data", "unlabeled", "id", "estimator"), _TEXT),
-    "version": _WHOLE,
+    **dict.fromkeys(("version", "min_count"), _WHOLE),
     "alpha": _NUMBER,
     "stages": ((list,), "tables, each under the heading [[stages]]", (dict,)),
     "waves": ((list,), "tables, each under the heading [[waves]]", (dict,)),
@@ -83,7 +95,8 @@ HOMES = {
     "under [[waves]]": WAVE,
 }
 # The keys whose text may name columns.
-NAMING_COLUMNS = {*STAGE, *MODEL, "regime", "regimes", "features"} - {"measure", "horizon", "missing"}
+NAMING_COLUMNS = {*STAGE, *MODEL} - {"measure", "horizon", "cause", "missing", "labels"}
+NAMING_COLUMNS |= {"regime", "regimes", "features", "columns", "subset"}
 
 
 def check_keys(given: Mapping[str, Any], known: Mapping[str, _Type], place: str) -> None:

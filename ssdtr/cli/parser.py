@@ -134,6 +134,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE", type=_path, help="write one HTML page with the rule, its value and the evidence")
     add("--json", metavar="FILE", type=_path, help="write the results as JSON")
     add("--tables", metavar="FOLDER", type=_path, help="write each table as a CSV file")
+    add("--min-count", metavar="N", type=int, help="in those three, hide smaller counts and all that shows one patient")
     add("--save", metavar="FILE", type=_path, help="write the fit, for ssdtr recommend")
     add("--save-tree", metavar="FILE", type=_path, help="learn a tree as under [tree], and write it likewise")
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssdtr.errors import FormulaError, listing
-from ssdtr.formula.columns import Coded, Label, match_labels, plain_label
+from ssdtr.formula.columns import Coded, Label, levels_in_use, match_labels, plain_label
 from ssdtr.formula.functions import labels as as_labels
 from ssdtr.formula.functions import numbers
 
@@ -42,7 +42,10 @@ def _factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = Fals
 def _relevel(x: Any, ref: Any) -> Coded:
     coded = as_labels(x)
     if not isinstance(ref, str):
-        raise FormulaError(f'in R a number is the level\'s position. Give the label in quotes: ref="{ref}".')
+        levels = [str(level) for level in levels_in_use(coded)]
+        raise FormulaError(
+            f"in R a number is the level's position, not its label. Give ref= one of {listing(levels, 20)}, in quotes."
+        )
     (position,) = match_labels([ref], coded.levels)
     return coded if position < 0 else _factor(Coded(coded.codes, coded.levels), [coded.levels[position], *coded.levels])
 

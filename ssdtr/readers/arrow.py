@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ssdtr.errors import import_extra
@@ -60,13 +61,26 @@ def _arrow_column(column: Any, field: Any) -> pd.Series:
         # As floats, long identifiers would merge.
         dtype = pd.Int64Dtype() if str(field.type) == "int64" else pd.UInt64Dtype()
         return column.to_pandas(types_mapper=lambda _: dtype)
-    series = column.to_pandas(use_threads=False)
+    is_from_polars = str(getattr(field.type, "index_type", "")).startswith("uint")
+    series = _categories(column) if is_from_polars else column.to_pandas(use_threads=False)
     for key, value in (field.metadata or {}).items() if series.dtype == "category" else ():
         if key.startswith(b"_PL_CATEGORICAL"):
             return _sorted_categories(series)
         if key.startswith(b"_PL_ENUM_VALUES"):
             return series.cat.set_categories(_enum_levels(value.decode()), ordered=True)
     return series
+
+
+def _categories(column: Any) -> pd.Series:
+    """Convert a dictionary with unsigned indices, as polars writes it, which older releases of pyarrow refuse."""
+    chunks = getattr(column, "chunks", [column])
+    words = [chunk.dictionary.to_pylist() for chunk in chunks]
+    levels = pd.Index([word for part in words for word in part]).unique().dropna()
+    codes = [
+        np.append(levels.get_indexer(part), -1)[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
+        for chunk, part in zip(chunks, words, strict=True)
+    ]
+    return pd.Series(pd.Categorical.from_codes(np.concatenate([[], *codes]).astype(int), levels, column.type.ordered))
 
 
 def _enum_levels(text: str) -> list[str]:

@@ -130,6 +130,12 @@ class Table:
         counts_days = holds_durations(frame[column]) or holds_dates(frame[column])
         return "day" if counts_days else codebook_of(frame, column).unit
 
+    def compares_labels(self, column: str) -> bool:
+        """Tell whether a column has value labels, and is compared with text."""
+        return Use.COMPARED_WITH_TEXT in self.uses.get(column, Use.TERM) and bool(
+            codebook_of(self.frame, column).labels
+        )
+
     def check_codes(self, outcome: str, expressions: Iterable[Node]) -> None:
         """Refuse to compare a yes/no outcome with a number that means one thing as its code and another as 1 or 0."""
         codebook = codebook_of(self.frame, outcome)

@@ -69,6 +69,18 @@ def test_a_later_stage_compares_a_yes_no_outcome_by_its_label(data):
     assert_allclose(fit(labelled(data, "ok", 2 - data.ok, {1: "Yes", 2: "No"}), "ok != 1"), expected)
 
 
+def test_a_regime_compares_by_code_or_by_label(data):
+    def value(table, regime):
+        stages = [ssdtr.Stage("ok ~ drug + I(dead == 1)", "drug ~ 1"), ssdtr.Stage("y ~ ok + drug2", "drug2 ~ 1")]
+        return ssdtr.QLearning(stages, table).fit().value([0, regime]).estimate
+
+    coded = labelled(labelled(data, "ok", data.ok + 1, {1: "No", 2: "Yes"}), "dead", 1 - data.dead, {0: "Yes", 1: "No"})
+    for regime, clean in ("ok == 'No'", "ok == 0"), ("dead == 'Yes'", "dead == 1"), ("dead == 1", "dead == 0"):
+        assert_allclose(value(coded, regime), value(data, clean))
+    with pytest.raises(ssdtr.FormulaError, match="could mean either"):
+        value(coded, "ok == 1")
+
+
 @pytest.mark.parametrize("first", [0, 1])
 @pytest.mark.parametrize("words", [("Dead", "Alive"), ("Relapse", "No relapse"), ("Stroke", "Censored")])
 def test_labels_that_contradict_the_usual_coding(data, first, words):

@@ -32,7 +32,9 @@ class _Covariates:
 
     @property
     def names(self) -> list[str]:
-        return [own.name if self.stage is None else f"{own.name} at stage {self.stage + 1}" for own in self.columns]
+        return [
+            column.name if self.stage is None else f"{column.name} at stage {self.stage + 1}" for column in self.columns
+        ]
 
     def build(self, patients: Patients) -> np.ndarray:
         x = self.design.build(self.columns, patients.columns, patients.size, unseen=0.0)[:, 0]

@@ -38,7 +38,7 @@ class Exclusions:
     renamed: frozenset[str] = frozenset()
 
     def __add__(self, other: Exclusions) -> Exclusions:
-        sums = {name: own + getattr(other, name) for name, own in vars(self).items() if name != "renamed"}
+        sums = {name: count + getattr(other, name) for name, count in vars(self).items() if name != "renamed"}
         return Exclusions(**sums, renamed=self.renamed | other.renamed)
 
 
@@ -168,15 +168,15 @@ class InclusionRules:
                     check_known_without_review(spec, name, blank, need.rows, reviewed)
                 if not fills and spec.missing != "drop":
                     raise blank_error(spec, need, name, table.rows(blank), [other for other in blanks if other != name])
-                found = filled if fills else lacking
-                found[name] = found.get(name, False) | blank
+                by_column = filled if fills else lacking
+                by_column[name] = by_column.get(name, False) | blank
         kept = ~np.any([np.zeros(patients.size, dtype=bool), *lacking.values()], axis=0)
         for position, stage in enumerate(spec.stages):
             if stage.eligible is not None and (is_open := kept & ~candidates.where(DECIDED, position)).any():
                 raise DataError(f"eligible={stage.eligible.text!r} is neither true nor false in {table.rows(is_open)}.")
         surrogates = blanks_that_matter((node for f in spec.imputation.values() for node in f.factors), known)
         exclusions.dropped, exclusions.dropped_reviewed = int((~kept).sum()), int((~kept & reviewed).sum())
-        exclusions.dropped_for, exclusions.filled = (_counted(own, True) for own in (lacking, filled))
+        exclusions.dropped_for, exclusions.filled = (_counted(masks, True) for masks in (lacking, filled))
         exclusions.blank_surrogates = _counted(surrogates, kept)
         return replace(patients, columns=self.fills(columns)), kept, exclusions
 

@@ -101,7 +101,7 @@ class Patients:
             course={event: who[rows] for event, who in self.course.items()},
             positions=self.positions[rows],
             start=start,
-            **{name: own[rows] for name, own in optional.items() if own is not None},
+            **{name: array[rows] for name, array in optional.items() if array is not None},
         )
 
     def frame(self) -> pd.DataFrame:

@@ -46,8 +46,8 @@ class Surrogates:
             alike.setdefault(known.tobytes(), []).append(row)
         for rows in alike.values():
             known = np.isfinite(x[rows[0]])
-            own = z[:, known]
-            fill[rows] = np.linalg.solve(own @ own.T + penalty, own @ x[rows][:, known].T).T
+            predictors = z[:, known]
+            fill[rows] = np.linalg.solve(predictors @ predictors.T + penalty, predictors @ x[rows][:, known].T).T
         return cls(design, columns, list(by_pattern.values()), space, fill)
 
     @property

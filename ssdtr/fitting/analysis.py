@@ -122,7 +122,7 @@ class Analysis(ABC):
 
     def in_user_units(self, solution: Solution) -> np.ndarray:
         pairs = zip(self.cohort.designs.stages, solution.coefficients, strict=False)
-        return np.concatenate([in_units(stage.q.basis, own) for stage, own in pairs])
+        return np.concatenate([in_units(stage.q.basis, theta) for stage, theta in pairs])
 
     @cached_property
     def covariance_of_scores(self) -> ScoreCovariance:
@@ -157,15 +157,15 @@ class Analysis(ABC):
     @property
     def training_set(self) -> Sequence[Patients]:
         """The patients from whom the imputer learns: the labelled, and then any who are partly reviewed."""
-        return [own for own in (self.cohort.labeled, self.cohort.partial) if own.size]
+        return [patients for patients in (self.cohort.labeled, self.cohort.partial) if patients.size]
 
     @cached_property
     def _features(self) -> np.ndarray:
-        return np.hstack([self.cohort.designs.features.build(own) for own in self.training_set])
+        return np.hstack([self.cohort.designs.features.build(patients) for patients in self.training_set])
 
     @cached_property
     def _groups(self) -> np.ndarray:
-        clusters = [own.cluster for own in self.training_set if own.cluster is not None]
+        clusters = [patients.cluster for patients in self.training_set if patients.cluster is not None]
         return np.concatenate(clusters) if clusters else np.arange(self._features.shape[1])
 
     def outcome_targets(self) -> list[Target]:

@@ -21,14 +21,14 @@ def column_names(cohort: Cohort, given: Any, argument: str) -> dict[str, bool]:
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"{argument} must be a list of column names, not {given!r}.")
-    columns, uses, found = cohort.labeled.table.frame.columns, cohort.spec.uses, {}
+    columns, uses, is_category = cohort.labeled.table.frame.columns, cohort.spec.uses, {}
     for text in names:
         wrapped = None if text in columns else _CATEGORY.fullmatch(text)
         name = wrapped[1] if wrapped else text
         if name not in columns:
             raise InputError(f"{argument}: {name!r} is not a column of the data.{suggest(name, columns)}")
-        found[name] = bool(wrapped) or (name in uses and uses[name].as_labels)
-    return found
+        is_category[name] = bool(wrapped) or (name in uses and uses[name].as_labels)
+    return is_category
 
 
 def kind_of(cohort: Cohort, name: str, is_category: bool) -> Kind:

@@ -80,9 +80,9 @@ class AutoModels:
     def predict(self, x: np.ndarray) -> np.ndarray:
         common = self.features.common(x)
         built = np.concatenate([common, self.features.special(self.chosen, x)])
-        unfenced = self.features.unfenced(common, x) if any(own.share.any() for own in self.blends) else common
+        unfenced = self.features.unfenced(common, x) if any(blend.share.any() for blend in self.blends) else common
         models = zip(self.links, self.coefficients, self.blends, strict=True)
-        return np.stack([blend(link(own @ built), unfenced).mean(axis=0) for link, own, blend in models])
+        return np.stack([blend(link(theta @ built), unfenced).mean(axis=0) for link, theta, blend in models])
 
 
 def fit_auto(training: TrainingData) -> AutoModels:
@@ -105,12 +105,12 @@ def fit_auto(training: TrainingData) -> AutoModels:
     coefficients = np.zeros((len(training.y), n_folds, len(common) + len(chosen)))
     held_out, links, blends = np.empty_like(training.y), [], []
     unfenced = features.unfenced(common, training.x)
-    for target, (y, binary, own) in enumerate(zip(training.y, training.binary, picks, strict=True)):
-        own = own[:, (own >= 0).any(axis=0)]
-        selected = special[own] * (own >= 0)[..., None]
+    for target, (y, binary, terms) in enumerate(zip(training.y, training.binary, picks, strict=True)):
+        terms = terms[:, (terms >= 0).any(axis=0)]
+        selected = special[terms] * (terms >= 0)[..., None]
         design = np.concatenate([np.broadcast_to(common, (n_folds, *common.shape)), selected], axis=1)
-        single = (own >= 0) & candidates.is_single[own]
-        extra_freedom = _extra_freedom(single, (own >= 0) & ~single, binary)
+        single = (terms >= 0) & candidates.is_single[terms]
+        extra_freedom = _extra_freedom(single, (terms >= 0) & ~single, binary)
         ridge = _fit_target(design, y, training.weight, features.groups(training.stages[target]), extra_freedom, binary)
         links.append(Link.learn(y, training.train, binary))
         fitted, left_out = ridge.coefficients, links[-1](ridge.leave_one_out(design, y, training.weight))
@@ -118,8 +118,8 @@ def fit_auto(training: TrainingData) -> AutoModels:
         held_out[target] = training.own_fold(blends[-1](links[-1](linear_predictor(fitted, design)), unfenced))
 
         coefficients[target, :, : len(common)] = fitted[:, : len(common)]
-        fold, step = np.nonzero(own >= 0)
-        picked = own[fold, step]
+        fold, step = np.nonzero(terms >= 0)
+        picked = terms[fold, step]
         slope = fitted[fold, len(common) + step] / scale[picked]
         coefficients[target, fold, len(common) + np.searchsorted(chosen, picked)] = slope
         coefficients[target, :, 0] -= np.bincount(fold, slope * centre[picked], n_folds)

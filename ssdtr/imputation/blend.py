@@ -38,8 +38,8 @@ class Blend:
         influence = least_squares(x, weight)
         coefficients = influence @ y
         fitted = coefficients @ x
-        own = link(y - (y - fitted) / np.maximum(1 - (influence * x).sum(axis=1), 1e-6))
-        gap, error = np.sqrt(weight) * (own - rival), np.sqrt(weight) * (y - rival)
+        left_out = link(y - (y - fitted) / np.maximum(1 - (influence * x).sum(axis=1), 1e-6))
+        gap, error = np.sqrt(weight) * (left_out - rival), np.sqrt(weight) * (y - rival)
         squares = (gap**2).sum(axis=1, keepdims=True) + 1e-300
         share = (gap * error).sum(axis=1, keepdims=True) / squares
         standard_error = np.linalg.norm(gap * (error - np.clip(share, 0, 1) * gap), axis=1, keepdims=True) / squares

@@ -85,7 +85,9 @@ def cross_fit(
     The folds depend on the data alone, unless `random_folds` asks for a deal by the seed, as in the paper.
     """
     plain, values = x[roles != INTERACTION], np.stack([target.values for target in targets])
-    seen = np.vstack([values, *(own.review_probability for own in targets if own.review_probability is not None)])
+    seen = np.vstack(
+        [values, *(target.review_probability for target in targets if target.review_probability is not None)]
+    )
     rank = rank_by_content(plain, seen, groups)
     # Dealt in turn, the most unusual patients fall in different folds, as they would if left out one by one.
     fold = (np.random.default_rng(seed).permutation(rank.max() + 1)[rank] if random_folds else rank) % n_folds
@@ -102,11 +104,22 @@ def cross_fit(
         if not train.any(axis=1).all():
             raise DataError(f"All the patients with a value of {first.name} lie in one fold, so it cannot be imputed.")
         y, names = values[positions], tuple(targets[at].name for at in positions)
-        own, stages = first.features, np.array([targets[at].stage for at in positions])
-        features = tuple(compress(feature_names, own))
+        allowed, stages = first.features, np.array([targets[at].stage for at in positions])
+        features = tuple(compress(feature_names, allowed))
         chance = None if first.review_probability is None else first.review_probability[order]
         training = TrainingData(
-            x[own], roles[own], tiers[own], stages, y, names, fold, train, seed + positions[0], n_jobs, features, chance
+            x[allowed],
+            roles[allowed],
+            tiers[allowed],
+            stages,
+            y,
+            names,
+            fold,
+            train,
+            seed + positions[0],
+            n_jobs,
+            features,
+            chance,
         )
         models = imputer(training)
         held_out[positions] = models.held_out[:, np.argsort(order)]

@@ -221,7 +221,7 @@ class Link:
         outer = max(count.min() // 20, 3)
         tails = deviations[:, :outer], deviations[:, ::-1][:, :outer]
         heaviness = [np.maximum(np.abs(tail.mean(axis=1, keepdims=True)) / usual, 1) for tail in tails]
-        return cls(binary, *(mean + tail[:, :1] * own**4 for tail, own in zip(tails, heaviness, strict=True)))
+        return cls(binary, *(mean + tail[:, :1] * ratio**4 for tail, ratio in zip(tails, heaviness, strict=True)))
 
     def __call__(self, linear: np.ndarray) -> np.ndarray:
         if self.binary:

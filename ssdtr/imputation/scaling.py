@@ -73,16 +73,16 @@ class CovariateSpace:
         mean = x[rows].mean(axis=1, keepdims=True)
         centred = x[rows] - mean
         scaling, rotation = np.diag(1 / _spread(centred)), np.empty((0, len(rows)))
-        found: list[int] = []
+        block_of_row: list[int] = []
         for block in np.unique(blocks[rows]):
-            own = scaling[blocks[rows] == block]
-            own = own - (own @ centred) @ (rotation @ centred).T @ rotation / x.shape[1]
+            directions = scaling[blocks[rows] == block]
+            directions = directions - (directions @ centred) @ (rotation @ centred).T @ rotation / x.shape[1]
             # A covariate far from 0 leaves little of its interactions, and that little is real.
-            left = _spread(own @ centred)
-            own = own[left > 1e-12] / left[left > 1e-12, None]
-            rotation = np.vstack([rotation, whitening(own @ centred) @ own])
-            found += [block] * (len(rotation) - len(found))
-        return cls(rows, mean, rotation, np.array(found, dtype=int))
+            left = _spread(directions @ centred)
+            directions = directions[left > 1e-12] / left[left > 1e-12, None]
+            rotation = np.vstack([rotation, whitening(directions @ centred) @ directions])
+            block_of_row += [block] * (len(rotation) - len(block_of_row))
+        return cls(rows, mean, rotation, np.array(block_of_row, dtype=int))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self.rotation @ (x[self.rows] - self.mean)

@@ -81,19 +81,19 @@ class Candidates:
         """Evaluate on raw features. Products use the fenced ones, or two outliers would multiply."""
         built = np.empty((len(self.shape), x.shape[1]))
         for shape in np.unique(self.shape):
-            own = self.shape == shape
-            first, second, knot = self.first[own], self.second[own], self.knot[own, None]
+            rows = self.shape == shape
+            first, second, knot = self.first[rows], self.second[rows], self.knot[rows, None]
             if shape == _PRODUCT:
-                built[own] = fenced(x[first], first) * fenced(x[second], second)
+                built[rows] = fenced(x[first], first) * fenced(x[second], second)
                 continue
             z = whole(x[first], first) - knot
             if shape == _STEP:
                 z = z > 1e-9
             elif shape == _LOG:
-                z = np.arcsinh(z / self.unit[own, None])
+                z = np.arcsinh(z / self.unit[rows, None])
             elif shape != _PLAIN:
                 z = np.maximum(z if shape == _ABOVE else -z, 0)
-            built[own] = z
+            built[rows] = z
         return built
 
 
@@ -117,9 +117,9 @@ def select(candidates: np.ndarray, bars: np.ndarray, given: np.ndarray, y: np.nd
     root = np.linalg.cholesky(masked @ given.T + 1e-7 * np.eye(len(given)))
     bases = np.linalg.inv(root) @ masked
     unexplained = weight @ (candidates**2).T - sum((basis @ candidates.T) ** 2 for basis in bases.transpose(1, 0, 2))
-    found = [_search(candidates, bars, bases, unexplained, weight, target) for target in y]
-    steps = max(len(chosen) for chosen in found)
-    padded = [chosen + [np.full(len(train), -1)] * (steps - len(chosen)) for chosen in found]
+    by_target = [_search(candidates, bars, bases, unexplained, weight, target) for target in y]
+    steps = max(len(chosen) for chosen in by_target)
+    padded = [chosen + [np.full(len(train), -1)] * (steps - len(chosen)) for chosen in by_target]
     return np.array(padded, dtype=int).reshape(len(y), steps, len(train)).transpose(0, 2, 1)
 
 

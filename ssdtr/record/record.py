@@ -124,8 +124,11 @@ class Record:
     @cached_property
     def index(self) -> pd.MultiIndex:
         names = [stage.rule.decision.q.names for stage in self.stages]
-        terms = {name: code for code, name in enumerate(dict.fromkeys(name for own in names for name in own))}
-        codes = [[at for at, own in enumerate(names) for _ in own], [terms[name] for own in names for name in own]]
+        terms = {name: code for code, name in enumerate(dict.fromkeys(name for of_stage in names for name in of_stage))}
+        codes = [
+            [at for at, of_stage in enumerate(names) for _ in of_stage],
+            [terms[name] for of_stage in names for name in of_stage],
+        ]
         levels = [list(range(1, len(names) + 1)), list(terms)]
         return pd.MultiIndex(levels, codes, names=["stage", "term"], verify_integrity=False)
 

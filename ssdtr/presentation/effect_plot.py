@@ -112,7 +112,9 @@ def plot_effect(
         f"{say(name)} = {f'{value:.4g}' if isinstance(value, float) else value}" for name, value in held.items()
     )
     ax.set_xlabel(plain(say(covariate), 70))
-    ax.set_ylabel(plain(f"Difference in the {outcome_name(record, rule.number)}", 36) + f"\n({level(alpha)})")
+    ax.set_ylabel(
+        plain(f"Difference in the {outcome_name(record, rule.number)}, with its {level(alpha)}", 44), fontsize=9
+    )
     title = plain(f"Effect of {say(decision.treatment)} by {say(covariate)}", 60)
     ax.set_title(title + ("\n" + plain(f"at {fixed}", 66) if fixed else ""), fontsize=11)
     _say_which_side_is_better(ax, rule)

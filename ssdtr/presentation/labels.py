@@ -8,8 +8,8 @@ from collections.abc import Collection, Mapping
 import pandas as pd
 
 from ssdtr.errors import InputError, suggest
-from ssdtr.readers import value_labels
 from ssdtr.readers.table import match_names
+from ssdtr.readers.value_labels import variable_labels
 
 # A file's longer label is a question or a definition, and would swamp a sentence.
 _LONGEST = 60
@@ -25,8 +25,7 @@ def column_labels(frame: pd.DataFrame, given: object, used: Collection[str]) -> 
     for name in given:
         if name not in columns and name not in in_data:
             raise InputError(f"labels: {name!r} is not a column of the data.{suggest(name, columns)}")
-    in_file: dict[str, str] = getattr(value_labels, "variable_labels", lambda _: {})(frame)
-    labels = {name: text for name, text in in_file.items() if 0 < len(text.strip()) <= _LONGEST}
+    labels = {name: text for name, text in variable_labels(frame).items() if 0 < len(text.strip()) <= _LONGEST}
     labels |= {in_data.get(name) or name: text for name, text in given.items()}
     in_model = match_names(used, columns)
     labels = {in_model.get(name, name): " ".join(text.split()) for name, text in labels.items()}

@@ -8,12 +8,11 @@ from typing import Any
 from ssdtr import __version__
 from ssdtr.display.names import Names
 from ssdtr.display.small_counts import hide_in_text
-from ssdtr.display.wording import in_words, treatment_name
+from ssdtr.display.wording import arm_name, in_words, treatment_name
 from ssdtr.equations.value import DEFAULT_TRIM
 from ssdtr.errors import InputError
-from ssdtr.evaluation.comparison import DEFAULT_FOLDS, Comparison, Value
+from ssdtr.evaluation.comparison import DEFAULT_FOLDS, Comparison, Value, origin_of
 from ssdtr.formula.syntax import parse_sides
-from ssdtr.presentation.made_by import made_by
 from ssdtr.record.record import FitInfo, Record, StageRecord
 from ssdtr.record.wording import is_randomised, outcome_name, time_words
 from ssdtr.rules.tree.tree import Tree, depth_searched
@@ -54,24 +53,27 @@ _MOST_LISTED = 12
 REFERENCES_HEADING = "\n\nReferences\n"
 
 
-def methods_text(record: Record, results: Sequence[Any], min_count: int = 1) -> str:
+def methods_text(record: Record, results: Sequence[Any], min_count: int = 1, between: str = " ") -> str:
+    """`between` joins the parts on the rule, on the review and on the values."""
     for result in results:
         if not isinstance(result, Value | Comparison | Tree):
             raise InputError(f"methods_text takes results of value(), compare() and tree(), not {result!r}.")
     facts, names = record.facts, record.names
-    sentences = [
-        *_rule(record),
-        *(sentence for stage in record.stages for sentence in _stage(record, stage)),
-        *_blanks(facts),
+    on_rule = [*_rule(record), *(text for stage in record.stages for text in _stage(record, stage)), *_blanks(facts)]
+    on_review = [
         *(hide_in_text(sentence, min_count) for sentence in _review(facts, names)),
         *_surrogates(facts, names),
         *_covariance(facts, names),
+    ]
+    on_values = [
         *_values([result for result in results if not isinstance(result, Tree)]),
         *(_tree(result) for result in results if isinstance(result, Tree)),
         *_assumptions(record),
         f"The analysis used ssdtr {__version__}, with seed {facts.seed}.",
     ]
-    paragraph = " ".join(" ".join(dict.fromkeys(sentences)).split())
+    paragraph = between.join(
+        " ".join(" ".join(dict.fromkeys(part)).split()) for part in (on_rule, on_review, on_values)
+    )
     return paragraph + REFERENCES_HEADING + "\n".join(full for key, full in _REFERENCES.items() if key in paragraph)
 
 
@@ -105,17 +107,19 @@ def _on(names: Names, formula: str) -> str:
 def _stage(record: Record, stage: StageRecord) -> Iterator[str]:
     decision, names, several = stage.rule.decision, record.names, len(record.stages) > 1
     start = f"At stage {stage.rule.number} the" if several else "The"
-    yield f"{start} arms were {in_words(map(str, decision.arms))}."
+    yield f"{start} arms were {in_words(arm_name(decision, arm) for arm in range(len(decision.arms)))}."
     terms: dict[bool, list[str]] = {True: [], False: []}
     for term in decision.q.formula.terms:
         others = [names.expression(node) for node in term if node.columns != (decision.treatment,)]
         terms[any(decision.treatment in node.columns for node in term)] += [" × ".join(others)] if others else []
     adjusted = f"adjusted for {_shortened(terms[False])}" if terms[False] else "had no covariates"
     tailored = f"depend on {_shortened(terms[True])}" if terms[True] else "be the same for all"
-    yield f"{start} Q function {adjusted}, and let the effect of treatment {tailored}."
     model = f"{'logistic' if len(decision.arms) == 2 else 'multinomial logistic'} regression"
     assignment = "were known by design" if is_randomised(stage) else f"came from {model} {_on(names, stage.assignment)}"
-    yield f"{start} probabilities of treatment {assignment}."
+    yield (
+        f"The Q function {adjusted}, and let the effect of treatment {tailored}. "
+        f"The probabilities of treatment {assignment}."
+    )
     if decision.eligible:
         otherwise = stage.follow_up.get("otherwise")
         rest = "kept their own outcomes" if otherwise is None else f"had an outcome of {otherwise:g} at that stage"
@@ -156,12 +160,20 @@ def _blanks(facts: FitInfo) -> Iterator[str]:
 
 
 def _review(facts: FitInfo, names: Names) -> Iterator[str]:
+    if facts.population is not None:
+        yield f"Patients belonged in the study if {names.expression(facts.population)}."
+    if facts.n_members is not None:
+        yield "Only the review could tell that, so each patient's equations were multiplied by their membership."
+    if facts.reviewed:
+        yield f"The review revealed {_listed(names, facts.reviewed)}."
     total, unreviewed = facts.n_labeled + facts.n_unlabeled, facts.n_unlabeled - facts.n_settled
     if not facts.n_unlabeled:
         yield f"The outcomes were known for all {total:,} patients, as far as they were followed."
     else:
-        counts = [f"{facts.n_labeled:,} had all their outcomes reviewed"]
-        counts += [f"{facts.n_partly_reviewed:,} had some of them"] * bool(facts.n_partly_reviewed)
+        counts = [
+            f"{facts.n_labeled:,} had {'a whole chart review' if facts.reviewed else 'all their outcomes reviewed'}"
+        ]
+        counts += [f"{facts.n_partly_reviewed:,} had a partial review"] * bool(facts.n_partly_reviewed)
         counts += [f"{facts.n_settled:,} had none that needed a review"] * bool(facts.n_settled)
         yield f"Of {total:,} patients, {in_words(counts)}."
         if facts.recorded:
@@ -188,7 +200,8 @@ def _surrogates(facts: FitInfo, names: Names) -> Iterator[str]:
     sources = f"the surrogates ({_listed(names, surrogates)}) and " if surrogates else ""
     sources += "the models' covariates and treatments"
     learner = _IMPUTERS.get(facts.imputer, f"scikit-learn's {facts.imputer}")
-    yield f"We predicted the outcomes from {sources} by {learner}, cross-fitted in {facts.folds} folds."
+    predicted = "what the review reveals" if facts.reviewed else "the outcomes"
+    yield f"We predicted {predicted} from {sources} by {learner}, cross-fitted in {facts.folds} folds."
     if facts.method == "refit":
         yield (
             "Following the semi-supervised estimator of Sonabend-W et al., 2023, the predictions were refitted to "
@@ -198,7 +211,7 @@ def _surrogates(facts: FitInfo, names: Names) -> Iterator[str]:
         yield (
             "The predictions entered augmented inverse probability weighted estimating equations (Robins, Rotnitzky "
             "and Zhao, 1994), as in prediction-powered inference with cross-fitting (Angelopoulos et al., 2023; Zrnic "
-            "and Candès, 2024): the known outcomes correct them, so that the estimates are consistent even if the "
+            "and Candès, 2024): the reviewed values correct them, so that the estimates are consistent even if the "
             "predictions are wrong. The aim is that of semi-supervised Q-learning (Sonabend-W et al., 2023), but the "
             "estimator is not that paper's."
         )
@@ -218,8 +231,8 @@ def _covariance(facts: FitInfo, names: Names) -> Iterator[str]:
 
 
 def _values(results: Sequence[Value | Comparison]) -> Iterator[str]:
-    made = list(map(made_by, results))
-    used = [(how.estimator, how.trim, how.cv) for how in made]
+    origins = list(map(origin_of, results))
+    used = [(own.settings.estimator, own.settings.trim, own.settings.cv) for own in origins]
     for estimator, trim, cv in used or [("dr", DEFAULT_TRIM, DEFAULT_FOLDS)]:
         trimmed = f", with probabilities of treatment below {trim:g} raised to that"
         trimmed *= bool(trim) and estimator != "plugin"
@@ -228,11 +241,13 @@ def _values(results: Sequence[Value | Comparison]) -> Iterator[str]:
             yield "A learned rule was judged on the patients from whom it was learned, which is optimistic."
         else:
             yield f"A learned rule was judged by {cv}-fold cross-validation, being learned again for each fold."
-    for how in made:
-        if how.n_repeats > 1:
-            yield f"The cross-validation was repeated {how.n_repeats} times."
-        if how.best_fixed is not None:
+    for origin in origins:
+        if origin.values.n_repeats > 1:
+            yield f"The cross-validation was repeated {origin.values.n_repeats} times."
+        if origin.values.best_fixed is not None:
             yield "The best fixed regime was likewise chosen again for each fold."
+        if origin.subset is not None:
+            yield f"The same regimes were judged among the patients for whom {origin.record.names.expression(origin.subset)}."
 
 
 def _tree(tree: Tree) -> str:
@@ -244,6 +259,8 @@ def _tree(tree: Tree) -> str:
 
 
 def _assumptions(record: Record) -> Iterator[str]:
+    if record.facts.n_unlabeled > record.facts.n_settled:
+        yield "We took the review to be correct."
     if not all(map(is_randomised, record.stages)):
         yield (
             "A causal reading assumes that there is no unmeasured confounding, and that every patient could have "

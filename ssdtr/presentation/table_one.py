@@ -30,6 +30,8 @@ from ssdtr.readers.table import Kind
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
+    from ssdtr.display.tables import TextTable
+
 _MEAN, _MEDIAN, _FLAG, _BLANK, _RARE = "mean (SD)", "median (quartiles)", "1", "blank", "rare labels"
 _ALL, _REVIEW = "All", ["Reviewed", "Not reviewed"]
 _BY_ARM, _BY_REVIEW = "Std. diff., arms", "Std. diff., review"
@@ -100,12 +102,11 @@ class TableOne(Tabular):
         self._sizes = sizes = everyone.known[0]
         self._reviewed = [self._names.column(name) for name in variables if name in cohort.spec.reviewed]
         self._n_partly = cohort.partial.size
-        pairs = list(zip(variables.items(), tallies, strict=True))
-        self._flags = [name for (name, variable), tally in pairs if variable.centre is not None and tally.is_flag]
+        self._in_one_row = {"Patients", *(name for name in variables if variables[name].centre is not None)}
         patients = _Row("n", sizes, sizes * 0 + 1, sizes * 0, np.array([f"{size:,.0f}" for size in sizes]))
         rows = {("Patients", "n"): patients.hiding(self._small_groups(sizes))}
         with np.errstate(all="ignore"):
-            for (name, variable), tally in pairs:
+            for (name, variable), tally in zip(variables.items(), tallies, strict=True):
                 rows |= {(name, row.level): row for row in self._rows(name, variable, tally)}
         # The last group, with nothing to review, only guards the others' small counts.
         groups = [_ALL, *self._arms, *_REVIEW * bool(sizes[-2])]
@@ -117,7 +118,8 @@ class TableOne(Tabular):
         self.counts = self.counts if self.counts.isna().any(axis=None) else self.counts.astype(int)
         self.table.insert(1 + len(self._arms), _BY_ARM, self._difference(self._arms))
         if _REVIEW[0] in groups:
-            self.table[_BY_REVIEW] = self._difference([_REVIEW[0], _ALL] if weighted else _REVIEW)
+            against_all = weighted and not cohort.spec.review_tells_who_belongs
+            self.table[_BY_REVIEW] = self._difference([_REVIEW[0], _ALL] if against_all else _REVIEW)
 
     def _difference(self, groups: Sequence[str]) -> pd.Series:
         """Return the largest absolute difference between two groups, over the root of their mean variance."""
@@ -165,27 +167,42 @@ class TableOne(Tabular):
     def _is_weighted(self, name: str) -> bool:
         return self._groups.weighted or (name in self._groups.reviewed and self._groups.by_design)
 
-    def summary(self) -> Summary:
-        """Return a statsmodels summary, with a table by arm and a table by review."""
-        from ssdtr.display.tables import TextSummary, frame_table
+    def summary(self, most_by_review: int | None = None) -> Summary:
+        """Return a statsmodels summary, with a table by arm and a table by review.
 
-        flags = self._flags
-        names = [
-            self._names.column(name)
-            + (f", {level}" if level in (_MEAN, _MEDIAN, "n") else f": {level}") * (name not in flags or level != _FLAG)
-            for name, level in self.table.index
-        ]
-        shown, weighted = self.table.set_axis(names), ", weighted" * self._groups.weighted
-        parts = {
-            f"Patients by the arm given{weighted}": [_ALL, *self._arms, _BY_ARM],
-            f"Patients by review{weighted}": [*_REVIEW, _BY_REVIEW],
-        }
-        tables = [
-            frame_table(title, shown[own].set_axis([*own[:-1], "Std. diff."], axis=1), {"Std. diff.": 2})
-            for title, own in parts.items()
-            if own[-1] in shown
-        ]
+        Parameters
+        ----------
+        most_by_review : int, optional
+            Keep to this many variables in the table by review: those that differ most.
+        """
+        from ssdtr.display.tables import TextSummary
+
+        weighted = ", weighted" * self._groups.weighted
+        tables = [self._laid_out(f"Patients by the arm given{weighted}", self.table[[_ALL, *self._arms, _BY_ARM]])]
+        if _BY_REVIEW in self.table:
+            gaps = self.table[_BY_REVIEW].iloc[1:].groupby(level="variable").max()
+            rest = gaps.sort_values(ascending=False).index[most_by_review or len(gaps) :]
+            title = f"Patients by review{weighted}" + f": the {most_by_review} largest differences" * (len(rest) > 0)
+            tables.append(self._laid_out(title, self.table[[*_REVIEW, _BY_REVIEW]].drop(rest, level="variable")))
         return TextSummary(tables, list(self._notes()))
+
+    def _laid_out(self, title: str, table: pd.DataFrame) -> TextTable:
+        """Give a category a row for its name, and indent its labels below it."""
+        from ssdtr.display.tables import TextTable
+
+        lines: list[tuple[str, list[str]]] = []
+        for variable, rows in table.groupby(level="variable", sort=False):
+            name = self._names.column(str(variable))
+            for at, ((_, level), *cells, gap) in enumerate(rows.itertuples(name=None)):
+                stub = f"  {level}"
+                if at == 0 and variable in self._in_one_row:
+                    stub = name if level == _FLAG else f"{name}, {level}"
+                elif at == 0:
+                    lines.append((name, [""] * table.shape[1]))
+                lines.append((stub, [*cells, "" if np.isnan(gap) else f"{gap:.2f}"]))
+        return TextTable(
+            title, [stub for stub, _ in lines], [cells for _, cells in lines], [*table.columns[:-1], "Std. diff."]
+        )
 
     def _notes(self) -> Iterator[str]:
         yield (

@@ -19,6 +19,7 @@ _MANY_OUT_OF_RANGE = 0.05
 
 
 def interval_names(alpha: float) -> tuple[str, str]:
+    critical_value(alpha, None)  # Refuses what is no level.
     return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
 
 
@@ -66,6 +67,7 @@ def longest_name(stages: Sequence[StageRecord]) -> int:
 
 def summarise(record: Record, stages: Sequence[StageRecord], alpha: float) -> TextSummary:
     facts, lines, tables = record.facts, sample_facts(record.facts), []
+    critical = critical_value(alpha, facts.df)
     statistic, (lower, upper) = "z" if facts.df is None else "t", interval_names(alpha)
     if facts.imputer is not None:
         alike = len(set(facts.imputation.values())) <= 1
@@ -79,7 +81,7 @@ def summarise(record: Record, stages: Sequence[StageRecord], alpha: float) -> Te
         for node, arm in zip(decision.available, decision.arms, strict=False):
             lines |= {f"Stage {rule.number} {arm} is available if": node.text} if node else {}
         se = np.linalg.norm(rule.root, axis=1)
-        margin = critical_value(alpha, facts.df) * se
+        margin = critical * se
         with np.errstate(all="ignore"):
             columns = {
                 "coef": rule.params,

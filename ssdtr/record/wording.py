@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.stage_spec import time_and_event
 from ssdtr.display.wording import arm_name
 from ssdtr.formula.columns import match_labels
@@ -25,11 +26,17 @@ _NO_EVENT = re.compile(r"status|indicator|censor|cause|event|alive|surviv|[=?]",
 def regime_name(record: Record, name: str) -> str:
     """Put the name that a comparison gives a regime into words; a name that the user gave stays."""
     decisions, choices = [stage.rule.decision for stage in record.stages], name.split(" then ")
-    arms = [match_labels([choice], d.arms)[0] for choice, d in zip(choices, decisions, strict=False)]
-    if len(choices) == len(decisions) and min(arms) >= 0:
-        names = [arm_name(decision, arm) for decision, arm in zip(decisions, arms, strict=True)]
-        return f"{names[0]} for all" if len(names) == 1 else ", then ".join(names)
+    names = list(map(_choice_name, decisions, choices))
+    if len(choices) == len(decisions) and all(names):
+        return f"{names[0]} for all" if len(names) == 1 and " (else " not in name else ", then ".join(names)
     return {"learned": "The learned rule", "observed": "The care given", "tree": "The tree"}.get(name, name)
+
+
+def _choice_name(decision: Decision, choice: str) -> str:
+    """Name one stage's part of a fixed regime, such as "c (else a)"; "" if it is none."""
+    first, fallback, others = choice.partition(" (else ")
+    (arm,) = match_labels([first], decision.arms)
+    return "" if arm < 0 else arm_name(decision, arm) + (f" if open (else {others}" if fallback else "")
 
 
 def outcome_name(record: Record, first_stage: int = 1) -> str:

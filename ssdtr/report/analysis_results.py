@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -13,8 +13,8 @@ from ssdtr.checks.diagnostics import Diagnostics
 from ssdtr.display.small_counts import check_min_count
 from ssdtr.errors import EstimationError, EstimationWarning, SsdtrError, warn
 from ssdtr.evaluation.comparison import Comparison, Value
+from ssdtr.evaluation.origin import BEST_FIXED
 from ssdtr.evaluation.survival_curves import why_no_curves
-from ssdtr.presentation.made_by import made_by
 from ssdtr.presentation.methods_text import methods_text
 from ssdtr.presentation.table_one import TableOne
 from ssdtr.record.record import largest_total
@@ -29,7 +29,7 @@ __all__ = ["SECTIONS", "TABLE_NAMES", "AnalysisResults"]
 
 T = TypeVar("T")
 
-SECTIONS = ("value", "compare", "bootstrap", "tree", "table_one")
+SECTIONS = ("value", "compare", "bootstrap", "tree", "table_one", "survival")
 WARNING = "Warning: "
 
 
@@ -77,7 +77,9 @@ class AnalysisResults:
         return self.fit.value(**self.options.get("value", {}))
 
     def _compare(self, **options: Any) -> Comparison:
-        shared = {key: option for key, option in self.options.get("value", {}).items() if key != "regime"}
+        shared = {
+            key: option for key, option in self.options.get("value", {}).items() if key not in ("regime", "subset")
+        }
         return self.fit.compare(**{**shared, **options}, alpha=self.alpha)
 
     @cached_property
@@ -100,23 +102,19 @@ class AnalysisResults:
         """The learned rule against the care given and the best fixed regime: a row for each of the three."""
         if (comparison := self.with_fixed_regimes) is None:
             return None
-        how, table = made_by(comparison), comparison.table
-        estimates = {"learned": table.loc[how.learned], "observed": table.loc[how.observed]}
-        names = {"learned": how.learned, "observed": how.observed}
-        if how.best_fixed is not None:
-            names["best fixed"], estimates["best fixed"] = "best fixed", how.best_fixed
-        elif how.fixed:
-            best = (table["estimate"][how.fixed] * (1 if self.record.facts.higher_is_better else -1)).idxmax()
-            names["best fixed"], estimates["best fixed"] = best, table.loc[best]
+        origin = origin_of(comparison)
+        contrasts, names = origin.contrasts, {name: origin.name_of(name) for name in ("learned", "observed")}
+        if origin.best_in_sample is not None:
+            names[BEST_FIXED] = BEST_FIXED if BEST_FIXED in contrasts.values else origin.best_in_sample
         rows: dict[str, dict[str, Any]] = {}
         for row, name in names.items():
-            rows[row] = {"name": comparison.best_fixed if name == "best fixed" else name}
-            rows[row] |= estimates[row][["estimate", "se", "lower", "upper"]].to_dict()
-            contrasts = {"difference": comparison.difference} if row != "learned" else {}
-            if contrasts and self.is_risk and min(rows[row]["estimate"], rows["learned"]["estimate"]) > 0:
-                contrasts["ratio"] = comparison.ratio
-            for kind, contrast in contrasts.items():
-                gap = contrast(how.learned, name)
+            rows[row] = {"name": origin.best_in_sample if row == BEST_FIXED else name}
+            rows[row] |= contrasts[name].interval(self.alpha)
+            kinds = {"difference": contrasts.difference} if row != "learned" else {}
+            if kinds and self.is_risk and min(rows[row]["estimate"], rows["learned"]["estimate"]) > 0:
+                kinds["ratio"] = contrasts.ratio
+            for kind, contrast in kinds.items():
+                gap = contrast(names["learned"], name)
                 rows[row] |= {kind: gap["estimate"], **gap[["lower", "upper"]].add_prefix(f"{kind}_")}
                 rows[row].setdefault("pvalue", gap["pvalue"])
         return pd.DataFrame.from_dict(rows, "index").rename_axis("regime")
@@ -129,7 +127,9 @@ class AnalysisResults:
     def curves(self) -> pd.DataFrame | None:
         if self.comparison is None or why_no_curves(self.record):
             return None
-        return if_possible("The table of curves", self.comparison.survival)
+        options = {"reference": origin_of(self.comparison).reference, **self.options.get("survival", {})}
+        compute = partial(self.comparison.survival, **options)
+        return compute() if "survival" in self.options else if_possible("The table of curves", compute)
 
     @cached_property
     def bootstrap(self) -> Bootstrap | None:
@@ -158,16 +158,15 @@ class AnalysisResults:
     def diagnostics(self) -> Diagnostics:
         return self.fit.diagnostics()
 
-    @property
-    def methods(self) -> str:
+    def methods(self, between: str = " ") -> str:
         reported = list(filter(None, [self.comparison or self.value, self.tree]))
-        return methods_text(self.sharing.rounded(self.record), reported, self.least)
+        return methods_text(self.sharing.rounded(self.record), reported, self.least, between)
 
     def warnings(self, given: Sequence[str]) -> list[str]:
         """Return the warnings that were given on the way, with those that the results hold, as they may be shared."""
         notes = [note.removeprefix(WARNING) for note in self.fit.summary().notes if note.startswith(WARNING)]
         notes = [note[0].upper() + note[1:] for note in notes]
-        weights = made_by(self.comparison).warnings if self.comparison else []
+        weights = origin_of(self.comparison).values.warnings if self.comparison else []
         return list(dict.fromkeys(map(self.sharing.text, [*given, *weights, *self.diagnostics.warnings, *notes])))
 
     def text(self, with_diagnostics: bool) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from html import escape
 
@@ -11,7 +12,7 @@ from ssdtr.display.axes import level
 from ssdtr.display.small_counts import on_hidden
 from ssdtr.display.tables import TextTable
 from ssdtr.display.wording import as_html, capital, decimals_for, with_interval
-from ssdtr.presentation.made_by import made_by
+from ssdtr.evaluation.comparison import origin_of
 from ssdtr.record.wording import outcome_name, outcome_unit, regime_name
 from ssdtr.report.analysis_results import AnalysisResults
 from ssdtr.report.sections import value_table
@@ -56,16 +57,18 @@ def _verdict(results: AnalysisResults) -> str:
     record, gains = results.record, results.gains
     if gains is None:
         return "The rule could not be compared with other regimes."
-    sign, findings = 1 if record.facts.higher_is_better else -1, []
+    sign, findings = 1 if record.facts.higher_is_better else -1, defaultdict(list)
     for name, row in gains.iloc[1:].iterrows():
         ends = sign * row[["difference_lower", "difference_upper"]]
         verdict = "better than" if ends.min() > 0 else "worse than" if ends.max() < 0 else "not clearly different from"
-        findings.append(f"{verdict} {_NAMES[str(name)]}")
+        findings[verdict].append(_NAMES[str(name)])
+    judged = [
+        f"{verdict} {(' or ' if verdict.startswith('not') else ' and ').join(names)}"
+        for verdict, names in findings.items()
+    ]
     value = _interval(gains.loc["learned"], "estimate", decimals_for(gains["se"].max()))
     value = value.replace("(", f"{outcome_unit(record)} ({level(results.alpha)} ".lstrip())
-    return (
-        f"Under the learned rule, the estimated {outcome_name(record)} is {value}. That is {', and '.join(findings)}."
-    )
+    return f"Under the learned rule, the estimated {outcome_name(record)} is {value}. That is {', and '.join(judged)}."
 
 
 def _value_parts(results: AnalysisResults) -> list[str | TextTable]:
@@ -83,7 +86,7 @@ def _value_parts(results: AnalysisResults) -> list[str | TextTable]:
         best = gains["name"]["best fixed"]
         own = comparison.table["estimate"][best]
         notes.append(f"Of the fixed regimes, “{regime_name(record, best)}” looks best, at {own:z,.{decimals}f}.")
-    if made_by(comparison).cv is None:
+    if origin_of(comparison).settings.cv is None:
         notes.append("These values are not cross-validated, so they flatter whatever was chosen from the data.")
     else:
         notes.append("The table is cross-validated: each fold makes every choice again, so that luck does not count.")

@@ -91,7 +91,7 @@ def results_json(results: AnalysisResults, data: str, keys: Mapping[str, Any], w
         "value": tables["value"][0],
         "covariance": fit.cov_params().to_numpy().tolist(),
         "description": str(results.description),
-        "methods": results.methods,
+        "methods": results.methods(),
         "notes": list(dict.fromkeys(notes)),
         "warnings": results.warnings(warnings),
     }

@@ -11,9 +11,8 @@ from warnings import catch_warnings
 from ssdtr import __version__
 from ssdtr.display.inference import critical_value
 from ssdtr.errors import InputError, SsdtrWarning, warn
-from ssdtr.evaluation.comparison import Comparison
+from ssdtr.evaluation.comparison import Comparison, origin_of
 from ssdtr.output import write_whole
-from ssdtr.presentation.made_by import made_by
 from ssdtr.report.analysis_results import AnalysisResults
 from ssdtr.report.answer import first_screen
 from ssdtr.report.pictures import picture
@@ -68,8 +67,8 @@ def write_report(
     critical_value(alpha, None)
     options = {}
     if comparison is not None:
-        how = made_by(comparison)
-        options["value"] = {"estimator": how.estimator, "trim": how.trim, "cv": how.cv}
+        settings = origin_of(comparison).settings
+        options["value"] = {"estimator": settings.estimator, "trim": settings.trim, "cv": settings.cv}
     results = AnalysisResults(fit, alpha, options, min_count, given)
     with catch_warnings(record=True, action="always", category=SsdtrWarning) as caught:
         sections = evidence(results)

@@ -12,11 +12,11 @@ import pandas as pd
 
 from ssdtr.checks.plots import plot_calibration, plot_overlap
 from ssdtr.display.axes import level
+from ssdtr.display.inference import critical_value
 from ssdtr.display.tables import TextTable
 from ssdtr.display.wording import as_html, capital, decimals_for, in_words, stage_heading, with_interval
-from ssdtr.evaluation.survival_plot import plot_survival
+from ssdtr.evaluation.survival_curves import plot_survival
 from ssdtr.presentation.effect_plot import plot_effect
-from ssdtr.presentation.made_by import made_by
 from ssdtr.presentation.methods_text import REFERENCES_HEADING
 from ssdtr.record.summary import flow_frame
 from ssdtr.record.wording import is_randomised, outcome_name, regime_name
@@ -25,7 +25,7 @@ from ssdtr.report.exports import check_tables
 from ssdtr.report.pictures import image, side_by_side
 from ssdtr.rules.given import describe
 
-_EFFECTS_A_STAGE = 4
+_EFFECTS_A_STAGE, _ROWS_BY_REVIEW = 4, 8
 _ESTIMATE, _DIFFERENCE = ["estimate", "lower", "upper"], ["difference", "difference_lower", "difference_upper"]
 
 
@@ -61,10 +61,27 @@ def _tree(results: AnalysisResults) -> Iterable[str]:
 def _patients(results: AnalysisResults) -> Iterable[str]:
     sharing, flow = results.sharing, flow_frame(results.record.stages)
     cells = {capital(name): [sharing.cell(count) for count in flow[name]] for name in flow if flow[name].any()}
-    yield _table("The flow of patients", flow.index, cells) + _notes(sharing.on_rounding)
+    yield as_html(_on_population(results))
+    if len(flow) > 1 or len(cells) > 3:
+        yield _table("The flow of patients", flow.index, cells)
+    yield _notes(sharing.on_rounding)
     if results.table_one is not None:
-        summary = results.table_one.summary()
+        summary = results.table_one.summary(most_by_review=_ROWS_BY_REVIEW)
         yield as_html(summary.tables) + _notes(summary.notes)
+
+
+def _on_population(results: AnalysisResults) -> list[str]:
+    facts, cell = results.record.facts, results.sharing.cell
+    if facts.population is None:
+        return []
+    text = f"Patients belong in the study if {results.record.names.expression(facts.population)}."
+    if facts.n_outside:
+        text += f" The records show that {cell(facts.n_outside)} do not, and they are in no other count."
+    if facts.n_members is not None and facts.n_members_se is not None:
+        margin = critical_value(results.alpha, facts.df) * facts.n_members_se
+        members = with_interval((facts.n_members, facts.n_members - margin, facts.n_members + margin), 0)
+        text += f" By the review, an estimated {members} of the {cell(facts.n_labeled + facts.n_unlabeled)} belong."
+    return [text]
 
 
 def _effects(results: AnalysisResults) -> Iterable[str]:
@@ -83,22 +100,23 @@ def _effects(results: AnalysisResults) -> Iterable[str]:
 def _regimes(results: AnalysisResults) -> Iterable[str]:
     if (comparison := results.comparison) is None:
         return
-    record, table, how = results.record, comparison.table, made_by(comparison)
+    record, table, origin = results.record, comparison.table, origin_of(comparison)
     decimals = decimals_for(table["se"].min())
-    gaps = table.assign(difference=table["difference"].where(table.index != how.reference))
+    gaps = table.assign(difference=table["difference"].where(table.index != origin.reference))
     columns = {
         "Estimate": _intervals(table, _ESTIMATE, decimals),
         "Difference": _intervals(gaps, _DIFFERENCE, decimals),
     }
-    title = f"{capital(outcome_name(record))}, with {level(how.alpha)}s"
+    title = f"{capital(outcome_name(record))}, with {level(origin.alpha)}s"
+    title += f", if {record.names.expression(origin.subset)}" if origin.subset else ""
     yield image("Values of the regimes", comparison.plot)
     yield _table(
         title, (regime_name(record, name) for name in table.index), {**columns, "p value": _p_values(table["pvalue"])}
     )
-    notes = [note for note in how.notes if note not in (*how.warnings, *record.facts.notes)]
-    yield _notes([f"A difference is the regime minus “{regime_name(record, how.reference)}”.", *notes])
+    notes = [note for note in origin.notes() if note not in (*origin.values.warnings, *record.facts.notes)]
+    yield _notes([f"A difference is the regime minus “{regime_name(record, origin.reference)}”.", *notes])
     if results.curves is not None:
-        yield image("Survival under each regime", partial(plot_survival, record, results.curves, how.alpha, None))
+        yield image("Survival under each regime", partial(plot_survival, record, results.curves, origin.alpha, None))
 
 
 def _diagnostics(results: AnalysisResults) -> Iterable[str]:
@@ -115,7 +133,7 @@ def _diagnostics(results: AnalysisResults) -> Iterable[str]:
             for name in imputation.index
         ]
         r_squared = {capital(name.replace("_", " ")): _rounded(imputation[name], 2) for name in imputation}
-        yield _table("How well the outcomes are predicted: held-out R²", map(names.column, imputation.index), r_squared)
+        yield _table("How well the review is predicted: held-out R²", map(names.column, imputation.index), r_squared)
     if len(balance := tables.get("balance", ())):
         gaps = tables["balance"]["standardised_difference"].abs().nlargest(3)
         largest = in_words(f"{gap:.2f} for {names.term(str(name))}" for name, gap in gaps.items())
@@ -139,8 +157,8 @@ def _rounded(values: Iterable[float], decimals: int) -> list[str]:
 
 
 def _methods(results: AnalysisResults) -> Iterable[str]:
-    paragraph, _, references = results.methods.partition(REFERENCES_HEADING)
-    yield f"<p>{escape(paragraph)}</p>\n{_notes(references.splitlines())}"
+    paragraphs, _, references = results.methods("\n").partition(REFERENCES_HEADING)
+    yield as_html(paragraphs.splitlines()) + _notes(references.splitlines())
 
 
 def _estimates(results: AnalysisResults) -> Iterable[str]:
@@ -169,7 +187,7 @@ def _estimates(results: AnalysisResults) -> Iterable[str]:
     ]
     notes = [note for note in notes if fit.method != "supervised" or not note.startswith("Efficiency")]
     yield _notes(map(sharing.text, notes))
-    if "regime" in results.options.get("value", {}):
+    if results.options.get("value", {}).keys() & {"regime", "subset"}:
         yield as_html([value_table(results)])
 
 
@@ -177,7 +195,8 @@ def value_table(results: AnalysisResults) -> TextTable:
     """Return the value that was asked for, or failing a comparison that of the learned rule."""
     value, record, regime = results.value, results.record, results.options.get("value", {}).get("regime")
     cell = with_interval([value.estimate, *value.conf_int(results.alpha)], decimals_for(value.se))
-    name = regime_name(record, describe(regime))
+    name, subset = regime_name(record, describe(regime)), origin_of(value).subset
+    name += f", if {record.names.expression(subset)}" if subset else ""
     return TextTable(
         f"{capital(outcome_name(record))}, with its {level(results.alpha)}", [name], [[cell]], ["Estimate"]
     )

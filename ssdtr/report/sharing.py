@@ -19,7 +19,9 @@ from ssdtr.record.record import Record
 
 # What `listing` or repr() wrote, unless it is part of something to type.
 _QUOTED = re.compile(r"""(?<![\w=({\[])('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)""")
-_TOTALS = ("n_labeled", "n_unlabeled", "n_partly_reviewed", "n_settled")
+# A name that cannot be a plain word, outside quotes.
+_CODED_NAME = re.compile(rf"{_QUOTED.pattern}|(?<![\w.])[^\W\d]+(?:[_.]?\d|[_.]\w)\w*(?:\.\w+)*(?![\w(=])")
+_TOTALS = ("n_labeled", "n_unlabeled", "n_partly_reviewed", "n_settled", "n_outside")
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,10 @@ class Sharing:
 
     def text(self, note: str) -> str:
         """Return a note or a warning with the readers' names for what it quotes, and no small count."""
-        return hide_in_text(_QUOTED.sub(lambda quoted: self._said(quoted[0]), note), self.min_count)
+        finding, stop, advice = hide_in_text(note, self.min_count).partition(". ")
+        # The advice keeps the columns' own names, since they are what one types.
+        finding = _CODED_NAME.sub(lambda name: name[1] or self.names.column(name[0]), finding)
+        return _QUOTED.sub(lambda quoted: self._said(quoted[0]), finding + stop + advice)
 
     def _said(self, quoted: str) -> str:
         try:

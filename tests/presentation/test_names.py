@@ -80,4 +80,4 @@ def test_labels_are_checked_and_kept_apart(data):
     with pytest.raises(ssdtr.InputError, match="must be a dict of names"):
         fitted(data, ["Age"])
     text = str(fitted(data.rename(columns={"age_y": "AGE_Y"}), {"age_y": "Code", "site_no": "Code"}).table_one())
-    assert "Code (age_y), mean" in text and "Code (site_no): 2" in text
+    assert "Code (age_y), mean" in text and "Code (site_no)\n  1 " in text

@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from scipy.optimize import linprog
 
 import ssdtr
+from benchmarks import reviewed_cohorts
 from ssdtr.presentation import tallies
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssdtr.SsdtrWarning")
@@ -95,3 +96,23 @@ def test_a_few_blanks_are_not_given_away_by_counts_or_percentages(data):
     assert found.table["All"].iloc[2:].tolist().count("*") == 3 and "%" not in str(found.table["All"].tolist())
     assert found.counts["All"].iloc[1:].isna().all() and found.means["All"].iloc[1] == pytest.approx(data.bmi.mean())
     assert "fewer than 11" in str(found)
+
+
+@pytest.mark.parametrize(
+    "study", [reviewed_cohorts.confounder, reviewed_cohorts.treatment, reviewed_cohorts.membership]
+)
+def test_what_only_the_review_reveals_comes_from_the_reviewed_with_their_weights(study, tmp_path):
+    rng = np.random.default_rng(0)
+    study = study(rng, 1500)
+    data, options = study.hidden(250, rng, stratified=True)
+    fit = ssdtr.QLearning(study.stages, data, study.imputation, **options).fit(imputer="spline")
+    name, read = "smoker" if "smoker" in data else "x", data.dropna(subset=study.blank[0])
+    treated = read[(read.A == 1) & (read.get("confirmed", 1) == 1)]
+    found = fit.table_one(columns=name)
+    assert found.means["A = 1"].iloc[1] == pytest.approx(np.average(treated[name], weights=1 / treated.chance))
+    assert found.counts.iloc[0][["Reviewed", "Not reviewed"]].tolist() == [len(read), len(data) - len(read)]
+    assert fit.table_one(columns=name, weighted=True).table["Std. diff., arms"].iloc[1] < 0.15
+    ssdtr.write_report(fit, tmp_path / "r.html", min_count=11)
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert f"The review revealed {study.blank[0]}" in page and "left out" not in page
+    assert ("By the review, an estimated 1,0" in page) == ("confirmed" in data)

@@ -44,7 +44,7 @@ def test_the_first_screen_has_the_rule_and_its_value(fit, tmp_path):
     ssdtr.write_report(fit, tmp_path / "r.html", title="Frailty & drugs")
     (page, first), comparison = read(tmp_path / "r.html"), fit.compare()
     assert "frail is 0<new>" in first and "frail is 1old" in first
-    assert "risk of death is" in first and "better than the care given, and better than the best fixed" in first
+    assert "risk of death is" in first and "better than the care given and the best fixed" in first
     for row in (comparison.table.loc["learned"], comparison.difference("learned", "observed"), comparison.tailoring):
         assert interval(row, 3) in first
     assert interval(comparison.ratio("learned", "observed"), 2) in first
@@ -64,7 +64,7 @@ def test_given_results_are_shown_and_warnings_come_first(data, tmp_path):
         ssdtr.write_report(fit, tmp_path / "r.html", **given)
     page, first = read(tmp_path / "r.html")
     assert all(words in first for words in ("also a surrogate", "dropped", "flatters", "not cross-validated"))
-    assert "not clearly different from the best fixed regime" in first
+    assert "not clearly different from" in first
     assert all(words in page for words in ("by frailty", "A simpler rule", "Bootstrap interval", "decision trees"))
 
 

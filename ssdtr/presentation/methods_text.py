@@ -247,7 +247,7 @@ def _values(results: Sequence[Value | Comparison]) -> Iterator[str]:
         if origin.values.best_fixed is not None:
             yield "The best fixed regime was likewise chosen again for each fold."
         if origin.subset is not None:
-            yield f"The same regimes were judged among the patients for whom {origin.record.names.expression(origin.subset)}."
+            yield f"The same regimes were judged in the subset where {origin.record.names.expression(origin.subset)}."
 
 
 def _tree(tree: Tree) -> str:

@@ -108,8 +108,8 @@ class TableOne(Tabular):
         with np.errstate(all="ignore"):
             for (name, variable), tally in zip(variables.items(), tallies, strict=True):
                 rows |= {(name, row.level): row for row in self._rows(name, variable, tally)}
-        # The last group, with nothing to review, only guards the others' small counts.
-        groups = [_ALL, *self._arms, *_REVIEW * bool(sizes[-2])]
+        # The last two groups only guard the others' small counts.
+        groups = [_ALL, *self._arms, *_REVIEW * bool(sizes[-3])]
         index = pd.MultiIndex.from_tuples(list(rows), names=["variable", "level"])
         self.counts, self.means, self.sds, self.table = (
             pd.DataFrame([getattr(row, part)[: len(groups)] for row in rows.values()], index, groups)
@@ -165,7 +165,8 @@ class TableOne(Tabular):
             yield _share_row(_BLANK, tally.blank, tally.known + tally.blank, self._is_weighted(name)).hiding(no_share)
 
     def _is_weighted(self, name: str) -> bool:
-        return self._groups.weighted or (name in self._groups.reviewed and self._groups.by_design)
+        groups = self._groups
+        return groups.weighted or (groups.by_design and (name in groups.reviewed or groups.arms_need_review))
 
     def summary(self, most_by_review: int | None = None) -> Summary:
         """Return a statsmodels summary, with a table by arm and a table by review.
@@ -210,15 +211,15 @@ class TableOne(Tabular):
             "absolute difference in means over the root of the mean of the two variances"
             + ("; it is the largest over all pairs of arms." if len(self._arms) > 2 else ".")
         )
-        yield self._groups.on_weights
+        yield from self._groups.notes()
         if self._reviewed:
             weighted = ", each weighted by one over their probability of review" * self._groups.by_design
             yield f"{in_words(self._reviewed)}: among the reviewed patients only{weighted}."
-        if _BY_REVIEW in self.table and self._sizes[-1]:
-            count = "" if self._small_groups(self._sizes)[-1] else f"{self._sizes[-1]:,.0f} "
+        if _BY_REVIEW in self.table and self._sizes[-2]:
+            count = "" if self._small_groups(self._sizes)[-2] else f"{self._sizes[-2]:,.0f} "
             yield f"The {count}patients with nothing to review are in neither group of review."
         if _BY_REVIEW in self.table and self._n_partly:
-            yield "Patients who have only some of their outcomes count as not reviewed."
+            yield "Patients who have only a partial review count as not reviewed."
         if (self.table == HIDDEN).any(axis=None):
             yield on_hidden(self._min_count)
 

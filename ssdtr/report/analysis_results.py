@@ -12,7 +12,7 @@ import pandas as pd
 from ssdtr.checks.diagnostics import Diagnostics
 from ssdtr.display.small_counts import check_min_count
 from ssdtr.errors import EstimationError, EstimationWarning, SsdtrError, warn
-from ssdtr.evaluation.comparison import Comparison, Value
+from ssdtr.evaluation.comparison import Comparison, Value, origin_of
 from ssdtr.evaluation.origin import BEST_FIXED
 from ssdtr.evaluation.survival_curves import why_no_curves
 from ssdtr.presentation.methods_text import methods_text

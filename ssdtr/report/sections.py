@@ -15,6 +15,7 @@ from ssdtr.display.axes import level
 from ssdtr.display.inference import critical_value
 from ssdtr.display.tables import TextTable
 from ssdtr.display.wording import as_html, capital, decimals_for, in_words, stage_heading, with_interval
+from ssdtr.evaluation.comparison import origin_of
 from ssdtr.evaluation.survival_curves import plot_survival
 from ssdtr.presentation.effect_plot import plot_effect
 from ssdtr.presentation.methods_text import REFERENCES_HEADING

@@ -111,7 +111,8 @@ def test_what_only_the_review_reveals_comes_from_the_reviewed_with_their_weights
     found = fit.table_one(columns=name)
     assert found.means["A = 1"].iloc[1] == pytest.approx(np.average(treated[name], weights=1 / treated.chance))
     assert found.counts.iloc[0][["Reviewed", "Not reviewed"]].tolist() == [len(read), len(data) - len(read)]
-    assert fit.table_one(columns=name, weighted=True).table["Std. diff., arms"].iloc[1] < 0.15
+    gaps = [table.table["Std. diff., arms"].iloc[1] for table in (found, fit.table_one(columns=name, weighted=True))]
+    assert gaps[1] < gaps[0] / 2
     ssdtr.write_report(fit, tmp_path / "r.html", min_count=11)
     page = (tmp_path / "r.html").read_text("utf-8")
     assert f"The review revealed {study.blank[0]}" in page and "left out" not in page

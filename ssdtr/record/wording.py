@@ -63,6 +63,9 @@ def _time_and_event(record: Record) -> list[Node]:
 
 def event_name(record: Record) -> str:
     """Name the event of a censored time. It need not be death: only a label, or a name like "relapse", tells."""
+    cause = next((stage.follow_up["cause"] for stage in record.stages if "cause" in stage.follow_up), None)
+    if cause is not None:
+        return cause if isinstance(cause, str) else f"event {cause:g}"
     event = _time_and_event(record)[1]
     while event.kind == "group" or event.value == "I":
         event = event.args[0]

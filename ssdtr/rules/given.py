@@ -18,7 +18,7 @@ from ssdtr.equations.steps import Rule
 from ssdtr.errors import DataError, FormulaError, InputError, SsdtrError, listing, suggest
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.further_columns import is_in_blocks
-from ssdtr.formula.columns import Coded, levels_in_use, match_labels, plain_label
+from ssdtr.formula.columns import Coded, Column, levels_in_use, match_labels, plain_label
 from ssdtr.formula.expression import evaluate
 from ssdtr.formula.functions import labels
 from ssdtr.formula.syntax import Node
@@ -84,7 +84,7 @@ class _Prescribing:
         """Return arm numbers. Only at an imputed outcome may a rule have no answer."""
         prescribed = Coded(np.atleast_2d(prescribed.codes) + np.zeros(block.size, dtype=int), prescribed.levels)
         arms = prescribed.positions_in(self.decision.arms)
-        bad = (arms[-1] < 0) & block.patients.facing(self.stage)
+        bad = (arms[-1] < 0) & block.patients.facing(self.stage) & block.eligible(self.stage)[-1] & block.belongs[-1]
         if bad.any() and (block.labeled or not imputed):
             given = listing(levels_in_use(prescribed[-1][bad])) or "a blank"
             raise DataError(
@@ -106,26 +106,28 @@ class _Expression(_Prescribing):
             table = Table(block.patients.frame(), block.patients.table.name).for_model(column_uses((), [self.node]))
             columns.update({name: table.read(name, kind, "regime") for name, kind in self.extra.items()})
         prescribed = labels(evaluate(self.node, columns, {}, learn=block.labeled))
-        return self.arms(block, prescribed, any(name in block.outcomes for name in self.node.columns))
+        return self.arms(block, prescribed, not block.designs.spec.reviewed.keys().isdisjoint(self.node.columns))
 
 
 @dataclass(frozen=True)
 class _Function(_Prescribing):
+    """The user's function. It gets the `reviewed` columns at each support point, and none of the `hidden`."""
+
     function: Callable[[pd.DataFrame], Any]
     hidden: list[str]
-    outcomes: list[str]
+    reviewed: list[str]
 
     def __call__(self, block: Rows) -> np.ndarray:
-        frame = block.patients.frame().drop(columns=self.hidden, errors="ignore")
-        facing = block.patients.facing(self.stage)
-        prescribed = np.full((len(block.weight) if self.outcomes else 1, block.size), None, dtype=object)
-        for point, at_point in enumerate(prescribed if facing.any() else ()):
-            history = frame.assign(**{name: block.outcomes[name][point] for name in self.outcomes})
-            at_point[facing] = self.apply(history[facing])
+        frame, shape = block.patients.frame().drop(columns=self.hidden, errors="ignore"), block.weight.shape
+        values = {name: np.broadcast_to(_as_in_table(block.columns[name]), shape) for name in self.reviewed}
+        facing = np.broadcast_to(block.eligible(self.stage), shape)
+        facing = facing if values else facing.any(axis=0, keepdims=True)
+        prescribed = np.full(facing.shape, None, dtype=object)
+        for point in np.flatnonzero(facing.any(axis=1)):
+            history = frame.assign(**{name: column[point] for name, column in values.items()})
+            prescribed[point, facing[point]] = self.apply(history[facing[point]])
         codes, distinct = pd.factorize(prescribed.ravel())
-        return self.arms(
-            block, Coded(codes.reshape(prescribed.shape), tuple(map(plain_label, distinct))), bool(self.outcomes)
-        )
+        return self.arms(block, Coded(codes.reshape(facing.shape), tuple(map(plain_label, distinct))), bool(values))
 
     def apply(self, history: pd.DataFrame) -> np.ndarray:
         try:
@@ -145,7 +147,7 @@ class _Function(_Prescribing):
         """Patients reach the function in chunks, so a cut-off such as the frame's median would drift."""
         labeled = cohort.labeled
         history = labeled.frame().drop(columns=self.hidden, errors="ignore")
-        history = history.assign(**{name: labeled.columns[name] for name in self.outcomes})
+        history = history.assign(**{name: _as_in_table(labeled.columns[name]) for name in self.reviewed})
         history = history[labeled.facing(self.stage)].iloc[:200]
         together = pd.Series(self.apply(history))
         sample = range(0, len(history), max(1, len(history) // 25))
@@ -155,6 +157,10 @@ class _Function(_Prescribing):
                 f"Stage {self.stage + 1}: the regime's function treats a patient differently alone than in a group. "
                 "It must decide from each row by itself: compute cut-offs such as medians first, and use no chance."
             )
+
+
+def _as_in_table(column: Column) -> np.ndarray:
+    return np.array([*column.levels, None], dtype=object)[column.codes] if isinstance(column, Coded) else column
 
 
 def read_regime(cohort: Cohort, regime: Any, outcomes_known: bool) -> GivenRegime:
@@ -212,7 +218,8 @@ def _read_rule(cohort: Cohort, at: int, choice: Any, outcomes_known: bool) -> Ru
         elif stage.outcome and stage.q.left and stage.q.left.kind != "column":
             hidden[stage.outcome] = f"an outcome that is modelled as {stage.q.left.text}; compute that in the table"
     if callable(choice):
-        rule = _Function(at, decision, choice, list(hidden), [name for name in spec.outcomes if name not in hidden])
+        reviewed = (*spec.outcomes, *spec.from_charts)
+        rule = _Function(at, decision, choice, list(hidden), [name for name in reviewed if name not in hidden])
         rule.check_row_by_row(cohort)
         return rule
     (arm,) = match_labels([plain_label(choice)], decision.arms)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +14,12 @@ from ssdtr.errors import SsdtrError, SsdtrWarning
 from ssdtr.model import QLearning
 from ssdtr.r.requests import REQUESTS
 from ssdtr.r.transfer import from_r, to_r
+from ssdtr.r.wording import in_r_words
 from ssdtr.results.fit import QLearningResults
 from ssdtr.stage import Stage
+
+# The R package of release 0.3.0 looks for this name, to tell an older Python package from one that can serve it.
+SERVES_0_3 = True
 
 
 def request(name: str, arguments: Any) -> dict[str, Any]:
@@ -24,15 +29,23 @@ def request(name: str, arguments: Any) -> dict[str, Any]:
 
 def _with_conditions(work: Callable[[], Any]) -> dict[str, Any]:
     """Hand back the result, the error and the warnings, for R to raise."""
-    found: dict[str, Any] = {}
+    answer: dict[str, Any] = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SsdtrWarning)
         try:
-            found["result"] = work()
+            answer["result"] = work()
         except SsdtrError as error:
-            found["error"] = {"kind": type(error).__name__, "message": str(error)}
-    found["warnings"] = [{"kind": own.category.__name__, "message": str(own.message)} for own in caught]
-    return found
+            answer["error"] = _condition(error)
+        except Exception as error:
+            if os.environ.get("SSDTR_DEBUG"):
+                raise
+            message = f"ssdtr failed unexpectedly, perhaps for an argument of the wrong type: {error}"
+            answer["error"] = {"kind": "UnexpectedError", "message": in_r_words(message)}
+    return {**answer, "warnings": [_condition(warning.message) for warning in caught]}
+
+
+def _condition(raised: object) -> dict[str, str]:
+    return {"kind": type(raised).__name__, "message": in_r_words(str(raised))}
 
 
 def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -70,12 +83,12 @@ def _fit(
 
 
 def _inference(fit: QLearningResults, stage: Any, alpha: float) -> dict[str, Any]:
-    own = fit if stage is None else fit.stage(_whole(stage))
+    results = fit if stage is None else fit.stage(_whole(stage))
     return {
-        "names": own._names(),
-        "table": np.concatenate([own.params, own.bse, own.tvalues, own.pvalues]).tolist(),
-        "covariance": own.cov_params().to_numpy().ravel().tolist(),
-        "limits": own.conf_int(alpha).to_numpy().ravel(order="F").tolist(),
+        "names": [f"stage{key[0]}.{key[1]}" if stage is None else key for key in results.params.index],
+        "table": np.concatenate([results.params, results.bse, results.tvalues, results.pvalues]).tolist(),
+        "covariance": results.cov_params().to_numpy().ravel().tolist(),
+        "limits": results.conf_int(alpha).to_numpy().ravel(order="F").tolist(),
     }
 
 
@@ -89,11 +102,11 @@ def _predict(fit: QLearningResults, new: Any, stage: Any) -> dict[str, Any]:
 
 
 def _recommend(fit: QLearningResults, new: Any, stage: Any, alpha: float) -> dict[str, Any]:
-    found = fit.recommend(_table(new), _whole(stage), alpha=alpha)
+    advice = fit.recommend(_table(new), _whole(stage), alpha=alpha)
     arms = list(fit.stage(_whole(stage) or 1).arms)
     for name in ("treatment", "runner_up"):
-        found[name] = [np.nan if pd.isna(arm) else arms.index(arm) + 1 for arm in found[name]]
-    return {"arms": arms, "names": found.columns.tolist(), "values": found.to_numpy(float).ravel(order="F").tolist()}
+        advice[name] = [np.nan if pd.isna(arm) else arms.index(arm) + 1 for arm in advice[name]]
+    return {"arms": arms, "names": advice.columns.tolist(), "values": advice.to_numpy(float).ravel(order="F").tolist()}
 
 
 def _value(fit: QLearningResults, regime: Any, estimator: str, trim: float, cv: Any, alpha: float) -> dict[str, Any]:

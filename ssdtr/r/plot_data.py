@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import pandas as pd
 
 from ssdtr.checks.plots import calibrations, overlap_by_arm
 from ssdtr.display.inference import critical_value
-from ssdtr.display.wording import arm_name, percent, stage_heading, versus
+from ssdtr.display.wording import arm_name, percent, stage_heading, treatment_name, versus
 from ssdtr.presentation.effect_plot import effect_curve
+from ssdtr.presentation.forest_plot import _contrast_name, _term_name
 from ssdtr.r.term_names import lm_names
 from ssdtr.record.record import pick_stage
 from ssdtr.record.wording import outcome_name
-from ssdtr.results.fit import QLearningResults
+from ssdtr.results.fit import QLearningResults, analysis_of, record_of
 from ssdtr.rules.tree.nodes import leaves, path_words
 from ssdtr.rules.tree.tree import Tree
 
@@ -23,57 +25,74 @@ def _with_limits(estimate: Any, margin: Any) -> dict[str, Any]:
     return {"estimate": estimate, "conf.low": estimate - margin, "conf.high": estimate + margin}
 
 
-def coefficients(fit: QLearningResults, stage: int | None, alpha: float, main_effects: bool) -> dict[str, Any]:
-    record, table = fit._record, fit.efficiency().table.reset_index()
-    stages = record.stages if stage is None else [record.stage(stage)]
-    shown = [
-        (own.rule.number, column.name)
-        for own in stages
-        for at, column in enumerate(own.rule.decision.q.columns)
-        if at in own.rule.decision.effects or (main_effects and column.parts)
+def forest_rows(record: Any, stages: Any, main_effects: bool) -> list[Any]:
+    return [
+        SimpleNamespace(
+            stage=stage,
+            at=at,
+            title=f"Stage {stage.rule.number}: " * (len(record.stages) > 1) + _contrast_name(stage.rule.decision, at),
+            label=_term_name(stage, at),
+            unit=stage.units[at] if stage.units else 1.0,
+        )
+        for effects in (True, False)[: 1 + main_effects]
+        for stage in stages
+        for at, column in enumerate(stage.rule.decision.q.columns)
+        if column.parts and (at in stage.rule.decision.effects) == effects
     ]
-    table = table.assign(term=lm_names(record))[record.index.isin(shown)]
+
+
+def coefficients(fit: QLearningResults, stage: int | None, alpha: float, main_effects: bool) -> dict[str, Any]:
+    record, table = record_of(fit), fit.efficiency().table.reset_index()
+    stages = record.stages if stage is None else [record.stage(stage)]
+    rows = forest_rows(record, stages, main_effects)
+    places = record.index.get_indexer([(r.stage.rule.number, r.stage.rule.decision.q.names[r.at]) for r in rows])
+    table = table.assign(term=lm_names(record), position=table.index + 1).iloc[places]
+    words = {name: [getattr(row, name) for row in rows] for name in ("title", "label", "unit")}
     sides = {"With the surrogates": ""} if fit.method != "supervised" else {}
-    critical, names = critical_value(alpha, record.facts.df), table[["stage", "term"]]
-    rows = [
+    critical, names = critical_value(alpha, record.facts.df), table[["stage", "term", "position"]].assign(**words)
+    parts = [
         names.assign(fit=side, **_with_limits(table[f"{prefix}coef"], critical * table[f"{prefix}se"]))
         for side, prefix in (sides | {"Reviewed charts only": "supervised_"}).items()
     ]
-    return {"table": pd.concat(rows)}
+    outcomes = {outcome_name(record, shown.rule.number) for shown in stages}
+    outcome = outcomes.pop() if len(outcomes) == 1 else f"{outcome_name(record)}, from that stage on"
+    return {"table": pd.concat(parts), "outcome": outcome}
 
 
 def effect(fit: QLearningResults, covariate: str, stage: int | None, at: Any, alpha: float) -> dict[str, Any]:
-    record, labeled = fit._record, fit._live("plot_effect()").cohort.labeled
+    record, labeled = record_of(fit), analysis_of(fit, "plot_effect()").cohort.labeled
     rule, critical = record.stage(stage).rule, critical_value(alpha, record.facts.df)
-    curve = effect_curve(record, rule, labeled, covariate, at or {})
+    decision, curve = rule.decision, effect_curve(record, rule, labeled, covariate, at or {})
     rows = [
-        pd.DataFrame({"contrast": versus(rule.decision, arm, 0), "x": curve.grid, **_with_limits(own, critical * se)})
-        for arm, (own, se) in enumerate(zip(curve.estimates, curve.errors, strict=True), 1)
+        pd.DataFrame({"contrast": versus(decision, arm, 0), "x": curve.grid, **_with_limits(estimate, critical * se)})
+        for arm, (estimate, se) in enumerate(zip(curve.estimates, curve.errors, strict=True), 1)
     ]
+    later = arm_name(decision, 1) if len(decision.arms) == 2 else "the other arm"
     return {
         "table": pd.concat(rows),
         "discrete": curve.discrete,
-        "held": curve.held,
+        "held": {record.names.column(name): value for name, value in curve.held.items()},
         "patients": None if curve.discrete else np.asarray(labeled.columns[covariate])[labeled.facing(rule.number - 1)],
         "outcome": outcome_name(record, rule.number),
-        "treatment": rule.decision.treatment,
+        "treatment": treatment_name(decision),
+        "covariate": record.names.column(covariate),
+        "favoured": [later, arm_name(decision, 0)][:: rule.sign],
     }
 
 
 def overlap(fit: QLearningResults, stage: int | None) -> dict[str, Any]:
-    rule = fit._record.stage(stage).rule
-    subject, groups = overlap_by_arm(fit._live("plot_overlap()"), rule)
-    rows = [pd.DataFrame({"given": arm_name(rule.decision, at), "probability": own}) for at, own in enumerate(groups)]
-    return {"table": pd.concat(rows), "subject": subject, "treatment": rule.decision.treatment}
+    rule = record_of(fit).stage(stage).rule
+    subject, groups = overlap_by_arm(analysis_of(fit, "plot_overlap()"), rule)
+    rows = [pd.DataFrame({"given": arm_name(rule.decision, arm), "probability": p}) for arm, p in enumerate(groups)]
+    return {"table": pd.concat(rows), "subject": subject, "treatment": treatment_name(rule.decision)}
 
 
 def calibration(fit: QLearningResults, outcome: str | None) -> dict[str, Any]:
     points, groups = [], []
-    for own in calibrations(fit._live("plot_calibration()"), outcome).values():
-        points.append(pd.DataFrame({"outcome": own.name, "predicted": own.predicted, "estimate": own.reviewed}))
-        groups.append(
-            pd.DataFrame({"outcome": own.name, "predicted": own.centres, **_with_limits(own.means, own.margins)})
-        )
+    for shown in calibrations(analysis_of(fit, "plot_calibration()"), outcome).values():
+        name, limits = record_of(fit).names.column(shown.name), _with_limits(shown.means, shown.margins)
+        points.append(pd.DataFrame({"outcome": name, "predicted": shown.predicted, "estimate": shown.reviewed}))
+        groups.append(pd.DataFrame({"outcome": name, "predicted": shown.centres, **limits}))
     return {"table": pd.concat(groups), "patients": pd.concat(points)}
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ssdtr.equations.solver import recursion_of
 from ssdtr.errors import DataWarning
-from ssdtr.results.fit import QLearningResults
+from ssdtr.results.fit import QLearningResults, analysis_of, record_of
 from ssdtr.rules.new_patients import NewPatients
 
 
@@ -22,7 +22,7 @@ def _patients(fit: QLearningResults, new: Any, purpose: str) -> Iterator[Any]:
     with warnings.catch_warnings():
         if new is None:
             warnings.simplefilter("ignore", DataWarning)
-        yield fit._live(f"{purpose} without newdata").cohort.labeled.table.frame if new is None else new
+        yield analysis_of(fit, f"{purpose} without newdata").cohort.labeled.table.frame if new is None else new
 
 
 def predict(fit: QLearningResults, new: Any, stage: int | None, errors: bool) -> dict[str, Any]:
@@ -36,8 +36,8 @@ def predict(fit: QLearningResults, new: Any, stage: int | None, errors: bool) ->
 
 
 def _standard_errors(fit: QLearningResults, table: Any, stage: int | None) -> pd.DataFrame:
-    rule = fit._record.stage(stage).rule
-    patients = NewPatients(table, rule.number, rule.decision, fit._record.kinds)
+    rule = record_of(fit).stage(stage).rule
+    patients = NewPatients(table, rule.number, rule.decision, record_of(fit).kinds)
     columns = list(range(len(rule.params)))
     x = rule.by_arm(rule._read(patients, columns), int(patients.served.sum()), columns)
     return patients.spread(pd.DataFrame(np.linalg.norm(rule.root.T @ x, axis=1).T))
@@ -50,7 +50,7 @@ def recommend(fit: QLearningResults, new: Any, stage: int | None, alpha: float) 
 
 def fitted(fit: QLearningResults, stage: int | None) -> np.ndarray:
     """Return Q under the arm received, for each row of the data."""
-    cohort, rule = fit._live("fitted()").cohort, fit._record.stage(stage).rule
+    cohort, rule = analysis_of(fit, "fitted()").cohort, record_of(fit).stage(stage).rule
     table, decision = cohort.labeled.table, rule.decision
     found = np.full(len(table.frame), np.nan)
     for patients in (own for own in cohort.held if own.size and own.table.frame is table.frame):
@@ -62,7 +62,7 @@ def fitted(fit: QLearningResults, stage: int | None) -> np.ndarray:
 
 def residuals(fit: QLearningResults, stage: int | None) -> np.ndarray:
     """Return what the stage is regressed on, minus Q, for the rows of the labelled patients who face it."""
-    analysis, position = fit._live("residuals()"), fit._record.stage(stage).rule.number - 1
+    analysis, position = analysis_of(fit, "residuals()"), record_of(fit).stage(stage).rule.number - 1
     labeled, solution, parts = analysis.cohort.labeled, analysis.solution, []
     for block in analysis.held_out_scorer().sample.labeled:
         # A labelled patient's last support point is the real one.

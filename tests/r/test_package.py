@@ -207,24 +207,46 @@ def test_a_random_table_gives_one_fit_by_every_route_from_r(library, tmp_path):
         assert_allclose(ssdtr.load(tmp_path / "fit.json").predict(data), fit.predict(data), atol=1e-9)
 
 
-def test_later_sessions_find_the_wheel_that_was_installed(library, tmp_path):
-    wheel, about = tmp_path / "a folder" / "ssdtr-9-py3-none-any.whl", "ssdtr-9.dist-info"
-    wheel.parent.mkdir()
+ALONE = {"python": "", "PYTHONPATH": "", "VIRTUAL_ENV": "", "PIP_NO_INDEX": "1"}
+INSTALL = "setwd(tempdir()); a <- commandArgs(TRUE); ssdtr::install_ssdtr(a[1], a[2], folder = if (length(a) > 2) a[3])"
+
+
+def wheel_that_says(answer, folder):
+    """Write a stand-in for the Python package. It depends on nothing, so that pip needs no index."""
+    wheel, about = folder / "ssdtr-9-py3-none-any.whl", "ssdtr-9.dist-info"
+    folder.mkdir()
     with zipfile.ZipFile(wheel, "w") as archive:
-        # It depends on nothing, so that pip needs no index.
-        archive.writestr("ssdtr/r/bridge.py", "def request(name, arguments): return {'result': 'from the wheel'}")
+        archive.writestr("ssdtr/__init__.py", "")
+        archive.writestr("ssdtr/r/bridge.py", f"SERVES_0_3 = 1\ndef request(*given): return {{'result': {answer!r}}}")
         archive.writestr(f"{about}/METADATA", "Metadata-Version: 2.1\nName: ssdtr\nVersion: 9\n")
         archive.writestr(f"{about}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
         archive.writestr(f"{about}/RECORD", "")
-    alone = {"library": library, "python": "", "PYTHONPATH": "", "R_USER_DATA_DIR": str(tmp_path), "PIP_NO_INDEX": "1"}
-    install = "setwd(tempdir()); ssdtr::install_ssdtr(commandArgs(TRUE)[1], commandArgs(TRUE)[2])"
+    return wheel
+
+
+def test_later_sessions_find_what_was_installed_unless_the_user_chooses_another_python(library, tmp_path):
+    alone = {**ALONE, "library": library, "R_USER_DATA_DIR": str(tmp_path)}
+    wheel, mine = wheel_that_says("the package's", tmp_path / "a folder"), tmp_path / "mine"
     (damaged := tmp_path / wheel.name).write_text("no archive")
-    assert "pip failed" in run("Rscript", "-e", install, damaged, sys.executable, **alone).stderr
+    assert "pip failed" in run("Rscript", "-e", INSTALL, damaged, sys.executable, **alone).stderr
     assert not list(tmp_path.rglob("pyvenv.cfg"))
-    done = run("Rscript", "-e", install, wheel, sys.executable, **alone)
+    done = run("Rscript", "-e", INSTALL, wheel, sys.executable, **alone)
     assert done.returncode == 0, done.stderr
-    done = run("Rscript", "-e", "setwd(tempdir()); cat(ssdtr::load_ibd())", **alone)
-    assert done.stdout == "from the wheel", done.stderr
+    ask = "setwd(tempdir()); cat(ssdtr::load_ibd())"
+    assert (done := run("Rscript", "-e", ask, **alone)).stdout == "the package's", done.stderr
+
+    subprocess.run([sys.executable, "-m", "venv", mine], check=True)
+    choose = f"setwd(tempdir()); reticulate::use_virtualenv('{mine}', required = TRUE); "
+    done = run("Rscript", "-e", choose + "cat(ssdtr::ssdtr_available(), reticulate::py_available());" + ask, **alone)
+    assert done.stdout == "FALSE FALSE" and f'install_ssdtr(source, folder = "{mine}")' in done.stderr
+    run("Rscript", "-e", INSTALL, wheel_that_says("the user's", tmp_path / "other"), sys.executable, mine, **alone)
+    assert run("Rscript", "-e", choose + ask, **alone).stdout == "the user's"
+    assert run("Rscript", "-e", ask, **{**alone, "VIRTUAL_ENV": str(mine)}).stdout == "the user's"
+
+
+def test_the_index_by_task_has_every_function(in_r):
+    index = (PACKAGE / "man" / "ssdtr-package.Rd").read_text(encoding="utf-8")
+    assert {name for name in in_r["exports"] if f"{{{name}()}}" not in index} == {"stage"}
 
 
 def test_every_export_has_help_that_matches_its_code(library):

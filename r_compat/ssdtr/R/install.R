@@ -1,14 +1,18 @@
 #' Set up the Python side
 #'
-#' `install_ssdtr()` makes a virtual environment and installs the Python package ssdtr into it. Later R sessions find
-#' that environment by themselves, unless the environment variable `RETICULATE_PYTHON` names another Python.
-#' `ssdtr_available()` says whether the Python package can be imported.
+#' `install_ssdtr()` makes a virtual environment, checks that reticulate can start it, and installs the Python package
+#' ssdtr into it. `ssdtr_available()` says whether the Python package can be used, and downloads nothing.
+#'
+#' Later R sessions find that environment by themselves, unless you have chosen another Python: by `RETICULATE_PYTHON`,
+#' by `reticulate::use_virtualenv()` and its like, or by activating a virtual environment. Your choice is never
+#' overridden. To install ssdtr into your own virtual environment, give that as `folder`.
 #'
 #' The package is never installed by its bare name, because a package of that name on an index would not be this one.
 #' The packages that it depends on come from pip's usual index.
 #'
-#' @param source a wheel, the folder of a clone, or a git URL such as `"https://host/group/ssdtr.git@v0.2.0"`.
-#' @param python the Python, 3.11 or later, from which the environment is made.
+#' @param source a wheel, the folder of a clone, or a git URL such as `"https://host/group/ssdtr.git@v0.3.0"`.
+#' @param python the Python, 3.11 or later, from which the environment is made. Python 3.12 needs reticulate 1.33, and
+#'   Python 3.13 needs reticulate 1.40.
 #' @param extras the optional parts to install. `"plot"` draws the figures of [write_report()], and `"files"` reads
 #'   Parquet.
 #' @param folder where the environment goes; by default under `tools::R_user_dir("ssdtr")`. For any other folder, set
@@ -24,21 +28,26 @@ install_ssdtr <- function(source, python = Sys.which(c("python3", "python")), ex
                           folder = NULL) {
   folder <- if (is.null(folder)) default_folder() else path.expand(folder)
   wanted <- paste0("ssdtr", if (length(extras)) paste0("[", paste(extras, collapse = ","), "]"), " @ ", as_url(source))
-  own <- python_in(folder)
+  installed <- python_in(folder)
   # Later sessions would choose an environment that a failure left without ssdtr.
   if (!file.exists(folder)) on.exit(unlink(folder, recursive = TRUE, expand = FALSE))
-  if (!file.exists(own)) {
+  if (!file.exists(installed)) {
     usable <- Filter(is_recent_python, path.expand(python[nzchar(python)]))
     if (!length(usable)) fail("ssdtr needs Python 3.11 or later. Give the path of one as python =.")
-    run(usable[[1]], c("-m", "venv", folder), "Making the virtual environment")
+    startable <- Filter(function(python) is.null(needed_reticulate(python)), usable)
+    if (!length(startable)) fail(too_old_reticulate(usable[[1]]), " Or give another Python as python =.")
+    run(startable[[1]], c("-m", "venv", folder), "Making the virtual environment")
   }
-  run(own, c("-m", "pip", "install", wanted), "pip")
+  check_start(installed)
+  run(installed, c("-m", "pip", "install", wanted), "pip")
   # pip leaves a package alone if its version is the same, though the source may have moved on.
-  run(own, c("-m", "pip", "install", "--quiet", "--force-reinstall", "--no-deps", wanted), "pip")
+  run(installed, c("-m", "pip", "install", "--quiet", "--force-reinstall", "--no-deps", wanted), "pip")
   on.exit()
   if (reticulate::py_available()) message("Python is already running. Restart R to use the new environment.")
-  if (nzchar(Sys.getenv("RETICULATE_PYTHON"))) message("RETICULATE_PYTHON is set. Unset it, or set it to ", own, ".")
-  invisible(own)
+  if (!Sys.getenv("RETICULATE_PYTHON") %in% c("", installed)) {
+    message("RETICULATE_PYTHON names another Python. Unset it, or set it to ", installed, ".")
+  }
+  invisible(installed)
 }
 
 #' @rdname install_ssdtr
@@ -51,9 +60,20 @@ python_in <- function(folder = default_folder()) {
   file.path(folder, if (.Platform$OS.type == "windows") "Scripts/python.exe" else "bin/python")
 }
 
-is_recent_python <- function(python) {
-  check <- c("-c", shQuote("import sys; sys.exit(sys.version_info < (3, 11))"))
-  suppressWarnings(system2(python, check, stdout = FALSE, stderr = FALSE, env = without_r_libraries())) == 0
+is_recent_python <- function(python) isTRUE(python_version(python) >= "3.11")
+
+# Another R tries it, since a session can start only one Python.
+check_start <- function(python) {
+  local_variables(RETICULATE_PYTHON = python, R_LIBS = paste(.libPaths(), collapse = .Platform$path.sep), R_TESTS = "")
+  # A Python that runs here has left its installed mark and its paths in the environment, which the other R would follow.
+  local_variables(PYTHON_SESSION_INITIALIZED = "", PYTHONPATH = "")
+  trial <- c("--vanilla", "-e", shQuote("invisible(reticulate::import('sys'))"))
+  said <- suppressWarnings(system2(file.path(R.home("bin"), "Rscript"), trial, stdout = TRUE, stderr = TRUE))
+  if (is.null(attr(said, "status"))) return(invisible())
+  fail(too_old_reticulate(python) %||% paste(
+    c("reticulate cannot start this Python. Update reticulate, or give another Python as python =.", said),
+    collapse = "\n"
+  ))
 }
 
 run <- function(program, arguments, what) {

@@ -9,10 +9,11 @@
 #' @param level the level of the intervals.
 #' @param parm positions, or names in either spelling. A name without its stage gives that term at every stage that
 #'   has it.
-#' @param ... not used.
+#' @param ... refused.
 #' @return `summary()` returns an object that prints the fit, with a matrix as its element `coefficients`. `nobs()`
 #'   counts the labelled and unlabelled patients whom the method used. `formula()` returns a stage's Q formula, or a
-#'   list of them if there are several.
+#'   list of them if there are several. `df.residual()` is the degrees of freedom of the tests, which is `Inf`
+#'   without clusters.
 #' @examplesIf ssdtr_available()
 #' fit <- example_fit()
 #' summary(fit)
@@ -22,7 +23,7 @@
 #' formula(fit, stage = 1)
 #' @export
 summary.ssdtr <- function(object, stage = NULL, level = 0.95, ...) {
-  chkDots(...)
+  refuse_dots(...)
   text <- python("summary", object = live(object), form = "text", stage = stage, alpha = alpha_of(level))
   structure(list(coefficients = inference(object, stage)$table, text = text), class = "summary.ssdtr")
 }
@@ -49,7 +50,11 @@ terms_of <- function(object, stage = NULL) {
 
 # The positions of the coefficients that `parm` asks for.
 find_terms <- function(terms, parm) {
-  if (!is.character(parm)) return(parm)
+  if (!is.character(parm)) {
+    at <- if (is.numeric(parm) || is.logical(parm)) seq_len(nrow(terms))[parm] else NA
+    if (anyNA(at)) fail("parm must be names of coefficients, or their positions from 1 to ", nrow(terms), ".")
+    return(at)
+  }
   spellings <- cbind(terms$name, terms$term, with_stage(terms$stage, terms$name), with_stage(terms$stage, terms$term))
   unlist(lapply(parm, function(name) {
     found <- which(rowSums(spellings == name) > 0)
@@ -64,30 +69,45 @@ stages_of <- function(object, stage) if (is.null(stage)) seq_along(object$arms) 
 #' @rdname summary.ssdtr
 #' @export
 coef.ssdtr <- function(object, stage = NULL, ...) {
-  chkDots(...)
+  refuse_dots(..., .accepted = NO_ALIASES)
   table <- inference(object, stage)$table
   stats::setNames(table[, "Estimate"], rownames(table))
 }
 
 #' @rdname summary.ssdtr
 #' @export
-vcov.ssdtr <- function(object, stage = NULL, ...) inference(object, stage)$covariance
+vcov.ssdtr <- function(object, stage = NULL, ...) {
+  advice <- ' For another covariance, fit again, as in update(fit, cov_type = "HC0").'
+  refuse_dots(..., .accepted = c(NO_ALIASES, type = object$facts$cov_type), .advice = advice)
+  inference(object, stage)$covariance
+}
 
 #' @rdname summary.ssdtr
 #' @export
 confint.ssdtr <- function(object, parm, level = 0.95, stage = NULL, ...) {
-  chkDots(...)
+  refuse_dots(...)
   limits <- inference(object, stage, level)$limits
   if (missing(parm)) limits else limits[find_terms(terms_of(object, stage), parm), , drop = FALSE]
 }
 
 #' @rdname summary.ssdtr
 #' @export
-nobs.ssdtr <- function(object, ...) object$nobs
+nobs.ssdtr <- function(object, ...) {
+  refuse_dots(..., .accepted = list(use.fallback = c(TRUE, FALSE)))
+  object$nobs
+}
+
+#' @rdname summary.ssdtr
+#' @export
+df.residual.ssdtr <- function(object, ...) {
+  refuse_dots(...)
+  object$facts[["df"]] %||% Inf
+}
 
 #' @rdname summary.ssdtr
 #' @export
 formula.ssdtr <- function(x, stage = NULL, ...) {
+  refuse_dots(...)
   if (!is.null(stage) && !isTRUE(stage %in% seq_along(x$formulas))) {
     fail("stage must be a number from 1 to ", length(x$formulas), ".")
   }
@@ -97,6 +117,7 @@ formula.ssdtr <- function(x, stage = NULL, ...) {
 
 #' @export
 print.ssdtr <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  refuse_dots(...)
   cat(if (is.null(x$call)) "A loaded fit" else c("Call:", deparse(x$call, nlines = 20)), sep = "\n")
   for (stage in seq_along(x$arms)) {
     cat("\nStage ", stage, " coefficients:\n", sep = "")
@@ -121,13 +142,18 @@ print.ssdtr <- function(x, digits = max(3, getOption("digits") - 3), ...) {
 #' wald_test(fit, c("perianal:drug1infliximab = 0", "activity:drug1infliximab = 0"), stage = 1)
 #' @export
 t_test <- function(object, hypotheses, stage = NULL, level = 0.95) {
-  python("t_test", fit = live_fit(object), stage = stage, hypotheses = hypotheses, alpha = alpha_of(level))
+  tested("t_test", object, hypotheses, stage, alpha = alpha_of(level))
 }
 
 #' @rdname t_test
 #' @export
 wald_test <- function(object, hypotheses, stage = NULL) {
-  found <- lapply(python("wald_test", fit = live_fit(object), stage = stage, hypotheses = hypotheses), unlist)
-  tested <- if (is.character(hypotheses)) toString(hypotheses) else deparse1(substitute(hypotheses))
-  structure(c(found, method = "Wald test", data.name = tested), class = "htest")
+  found <- lapply(tested("wald_test", object, hypotheses, stage), unlist)
+  stated <- if (is.character(hypotheses)) toString(hypotheses) else deparse1(substitute(hypotheses))
+  structure(c(found, method = "Wald test", data.name = stated), class = "htest")
+}
+
+tested <- function(request, object, hypotheses, stage, ...) {
+  fit <- live_fit(object)
+  python(request, fit = fit, stage = stage, hypotheses = hypotheses, terms = as.list(terms_of(object)$term), ...)
 }

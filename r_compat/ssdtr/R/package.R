@@ -4,16 +4,31 @@
 #' surrogates. Set up the Python side once with [install_ssdtr()], write each decision with [Stage()], and fit with
 #' [qlearning()] or [dwols()]. `vignette("ssdtr")` goes through a whole analysis.
 #'
-#' Errors from Python have the class `ssdtr_error` and one that names their kind, such as `ssdtr_DataError`. Warnings
+#' @section Functions by task:
+#' | To do this | Call |
+#' |---|---|
+#' | Set up | [install_ssdtr()], [ssdtr_available()], [load_ibd()], [example_fit()] |
+#' | Write and fit a model | [Stage()], [qlearning()], [dwols()], [update()][update.ssdtr] |
+#' | Read the coefficients | [summary()][summary.ssdtr] and its like, [tidy()][tidy.ssdtr], [glance()][tidy.ssdtr], [efficiency()], [plot_coefficients()] |
+#' | Test them | [t_test()], [wald_test()], [anova()][update.ssdtr], [bootstrap()] |
+#' | Read the rule | [describe()], [tree()], [plot_effect()] |
+#' | Apply it to patients | [recommend()], [predict()][predict.ssdtr], [augment()][tidy.ssdtr] |
+#' | Judge it | [value()], [compare()], [difference()], [ratio()], [survival_curves()], [plot_survival()] |
+#' | Check the fit | [diagnostics()], [plot_overlap()], [plot_calibration()] |
+#' | Write the paper | [table_one()], [methods_text()], [write_report()], [toLatex()][ssdtr_result] |
+#' | Plan more review | [plan()], [standard_errors()], [reviews_needed()], [select_charts()] |
+#' | Keep the results | [save_fit()], [load_fit()], `saveRDS()` |
+#'
+#' @section Errors and warnings:
+#' Errors have the class `ssdtr_error` and one that names their kind, such as `ssdtr_DataError`. Warnings
 #' have `ssdtr_warning` likewise.
 #'
 #' @examplesIf ssdtr_available()
 #' fit <- example_fit()
 #' describe(fit)
-#' @importFrom stats coef confint fitted formula nobs predict residuals vcov
+#' @importFrom stats anova coef confint df.residual fitted formula nobs predict residuals update vcov
 #' @importFrom utils toLatex
 #' @importFrom rlang .data
-#' @keywords internal
 "_PACKAGE"
 
 #' A simulated cohort, and a fit to it

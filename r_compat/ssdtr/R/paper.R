@@ -31,24 +31,27 @@ describe <- function(object) result(object, "description", "describe")
 #' plot(simple)
 #' @export
 tree <- function(object, depth = 2, features = NULL, min_share = 0.05) {
-  columns <- function(own) as.list(as_columns(own))
+  features <- if (is.list(features)) lapply(features, as_columns) else as_columns(features)
+  options <- list(depth = depth, features = features, min_share = min_share)
   if (is.list(features)) {
     if (is.null(names(features))) names(features) <- seq_along(features)
-    features <- by_stage(lapply(Filter(Negate(is.null), features), columns))
+    features <- by_stage(lapply(without_nulls(features), as.list))
   } else if (!is.null(features)) {
-    features <- columns(features)
+    features <- as.list(features)
   }
   found <- invoke(with_patients(object), "tree", depth = depth, features = features, min_share = min_share)
-  new_tree(found, object$arms)
+  with_recipe(new_tree(found, object$arms, object[["units"]]), object, "tree", options, carry = FALSE)
 }
 
-new_tree <- function(found, arms = vector("list", found$n_stages)) {
-  with_session(list(table = found$table, arms = arms), c("ssdtr_tree", "ssdtr_result"), found$python, found$saved)
+new_tree <- function(found, arms = vector("list", found$n_stages), units = NULL) {
+  parts <- list(table = found$table, arms = arms, units = units)
+  with_session(parts, c("ssdtr_tree", "ssdtr_result"), found$python, saved = found$saved)
 }
 
 # The text takes a cross-validation, so it is made when it is first asked for.
 #' @export
 format.ssdtr_tree <- function(x, ...) {
+  refuse_format(...)
   session <- attr(x, "session")
   if (is.null(session$text)) session$text <- python("text", object = live(x))
   session$text
@@ -61,13 +64,21 @@ format.ssdtr_tree <- function(x, ...) {
 #' @param object a fit.
 #' @param stage the number of the stage.
 #' @param columns any columns of the data, as names or as `~ age + sex`. The default is those of the stage's formulas.
+#' @param medians whether the numbers get medians with quartiles in place of means, or the columns that do.
+#' @param weighted whether to weight each arm by the inverse propensities, and the reviewed by the inverse chance of
+#'   review.
+#' @param min_count hide the counts below this, and the cells from which they could be worked out.
 #' @return A [result][ssdtr_result] whose `table` is laid out for a paper. `means`, `sds` and `counts` have the same
 #'   rows as numbers.
 #' @examplesIf ssdtr_available()
 #' table_one(example_fit(), columns = ~ age + female + perianal)
 #' @export
-table_one <- function(object, stage = 1, columns = NULL) {
-  result(object, "table_one", "table_one", stage = stage, columns = as_columns(columns))
+table_one <- function(object, stage = 1, columns = NULL, medians = FALSE, weighted = FALSE, min_count = NULL) {
+  result(
+    object, "table_one", "table_one",
+    stage = stage, columns = as_columns(columns), weighted = check_flag(weighted), min_count = min_count,
+    medians = if (is.logical(medians)) check_flag(medians) else as.list(as_columns(medians))
+  )
 }
 
 #' A methods paragraph
@@ -82,7 +93,7 @@ table_one <- function(object, stage = 1, columns = NULL) {
 methods_text <- function(object, ...) {
   results <- lapply(unname(list(...)), function(result) {
     check_class(result, c("ssdtr_value", "ssdtr_comparison", "ssdtr_tree"), "value(), compare() or tree()")
-    if (inherits(result, "ssdtr_value")) value_options(attr(result, "made"), object) else live(result)
+    if (inherits(result, "ssdtr_value")) value_options(attr(result, "made"), object) else live_result(result, object)
   })
   python("methods_text", fit = if (length(results)) with_patients(object) else live_fit(object), results = results)
 }
@@ -90,7 +101,7 @@ methods_text <- function(object, ...) {
 #' Write the report
 #'
 #' Writes one HTML page that starts with the rule, its value and the warnings. The patients, the effects, the
-#' diagnostics and the methods follow. Some of its plots show single labelled patients as points.
+#' diagnostics and the methods follow. Without `min_count`, some of its plots show single labelled patients as points.
 #'
 #' @param object a fit.
 #' @param path the file to write.
@@ -98,19 +109,18 @@ methods_text <- function(object, ...) {
 #' @param comparison the result of [compare()], shown in place of the default one.
 #' @param tree,bootstrap the results of [tree()] and [bootstrap()]. Each gets a section if it is given.
 #' @param level the level of the intervals.
+#' @param min_count hide the counts of patients below this, and leave single patients out of the plots.
 #' @return `path`, invisibly.
 #' @examplesIf ssdtr_available() && reticulate::py_module_available("matplotlib")
 #' write_report(example_fit(), tempfile(fileext = ".html"), title = "A simulated cohort")
 #' @export
 write_report <- function(object, path, title = "Treatment rule", comparison = NULL, tree = NULL, bootstrap = NULL,
-                         level = 0.95) {
+                         level = 0.95, min_count = NULL) {
+  if (!is.null(comparison)) check_class(comparison, "ssdtr_comparison", "compare()")
   if (!is.null(tree)) check_class(tree, "ssdtr_tree", "tree()")
   if (!is.null(bootstrap)) check_class(bootstrap, "ssdtr_bootstrap", "bootstrap()")
-  python(
-    "write_report",
-    fit = with_patients(object), path = path.expand(path), title = title, alpha = alpha_of(level),
-    comparison = if (!is.null(comparison)) live_comparison(comparison),
-    tree = if (!is.null(tree)) live(tree), bootstrap = if (!is.null(bootstrap)) live(bootstrap)
-  )
+  options <- list(fit = with_patients(object), path = as_path(path), title = title, alpha = alpha_of(level))
+  results <- without_nulls(list(comparison = comparison, tree = tree, bootstrap = bootstrap))
+  do.call(python, c("write_report", options, min_count = min_count, lapply(results, live_result, object)))
   invisible(path)
 }

@@ -21,7 +21,7 @@
 #' standard_errors(pilot, n_labeled = 400)
 #' reviews_needed(pilot, "value", width = 0.25)
 #' @export
-plan <- function(object) result(object, "plan", "plan")
+plan <- function(object) with_recipe(result(object, "plan", "plan"), object, "plan", list())
 
 as_plan <- function(object) {
   if (inherits(object, "ssdtr")) return(plan(object))
@@ -33,7 +33,7 @@ as_plan <- function(object) {
 #' @export
 standard_errors <- function(plan, n_labeled = NULL, n_unlabeled = NULL) {
   plan <- as_plan(plan)
-  found <- invoke(live(plan), "standard_error_ranges", n_labeled = n_labeled, n_unlabeled = n_unlabeled)
+  found <- invoke(live_result(plan), "standard_error_ranges", n_labeled = n_labeled, n_unlabeled = n_unlabeled)
   with_lm_terms(found, attr(plan, "session")$terms)
 }
 
@@ -43,7 +43,7 @@ reviews_needed <- function(plan, target, width, n_patients = NULL, level = 0.95)
   plan <- as_plan(plan)
   target <- as_target(target, attr(plan, "session")$terms, "value")
   arguments <- list(target = target, width = width, n_patients = n_patients, alpha = alpha_of(level))
-  unlist(python("reviews_needed", plan = live(plan), arguments = arguments))
+  unlist(python("reviews_needed", plan = live_result(plan), arguments = arguments))
 }
 
 as_target <- function(target, terms, words) {
@@ -85,5 +85,5 @@ select_charts <- function(object, n, target = "value", seed = 0) {
 
 #' @export
 summary.ssdtr_selection <- function(object, ...) {
-  if (is.null(attr(object, "gain"))) NextMethod() else attr(object, "gain")
+  if (is.null(attr(object, "gain"))) NextMethod() else summary(attr(object, "gain"), ...)
 }

@@ -4,7 +4,7 @@
 #' @param newdata patients, with the columns that the stage's rule reads. For a fit, the default is its own data.
 #' @param stage the number of the stage; optional if there is only one.
 #' @param level the level of the intervals.
-#' @param ... not used.
+#' @param ... refused.
 #' @return A data frame with a row for each patient. For a fit it has the `treatment`, its `advantage` over the
 #'   `runner_up`, and that advantage's `se`, `lower` and `upper`. For a tree it has the `treatment` and the `reason`.
 #'   Treatments have the type of their column in the data. A row is `NA` for a patient who faces no decision, and
@@ -22,16 +22,18 @@ recommend.default <- function(object, newdata, stage = NULL, ...) {
 #' @rdname recommend
 #' @export
 recommend.ssdtr <- function(object, newdata = NULL, stage = NULL, level = 0.95, ...) {
-  chkDots(...)
-  found <- python("recommend", fit = fit_for(object, newdata), new = newdata, stage = stage, alpha = alpha_of(level))
+  refuse_dots(...)
+  fit <- fit_for(object, newdata)
+  new <- in_units(newdata, object[["units"]])
+  found <- python("recommend", fit = fit, new = new, stage = stage, alpha = alpha_of(level))
   with_rows_of(with_own_arms(found, object, stage), patients_for(object, newdata))
 }
 
 #' @rdname recommend
 #' @export
 recommend.ssdtr_tree <- function(object, newdata, stage = NULL, ...) {
-  chkDots(...)
-  found <- invoke(live(object), "recommend", new = check_table(newdata), stage = stage)
+  refuse_dots(...)
+  found <- invoke(live(object), "recommend", new = in_units(check_table(newdata), object[["units"]]), stage = stage)
   with_rows_of(with_own_arms(found, object, stage), newdata)
 }
 
@@ -60,7 +62,7 @@ with_own_arms <- function(table, object, stage) {
 #' @param newdata patients, with the columns of the Q formula other than its treatment; by default the fit's own data.
 #' @param stage the number of one stage; by default all.
 #' @param se.fit whether to give standard errors too.
-#' @param ... not used.
+#' @param ... refused.
 #' @return `predict()` returns a data frame with a column for each treatment, or with `se.fit` a list of two such, `fit`
 #'   and `se.fit`. For several stages the names start with the stage. `fitted()` and `residuals()` return a vector, or
 #'   for several stages a matrix with a column for each.
@@ -74,10 +76,12 @@ with_own_arms <- function(table, object, stage) {
 #' summary(residuals(fit, stage = 2))
 #' @export
 predict.ssdtr <- function(object, newdata = NULL, stage = NULL, se.fit = FALSE, ...) {
-  chkDots(...)
+  refuse_dots(..., .accepted = list(type = "response"))
+  check_flag(se.fit)
+  new <- in_units(newdata, object[["units"]])
   fit <- fit_for(object, newdata)
   stages <- stages_of(object, stage)
-  found <- lapply(stages, function(at) python("predict", fit = fit, new = newdata, stage = at, errors = se.fit))
+  found <- lapply(stages, function(at) python("predict", fit = fit, new = new, stage = at, errors = se.fit))
   side_by_side <- function(part) {
     tables <- lapply(found, `[[`, part)
     if (length(stages) > 1) for (at in stages) names(tables[[at]]) <- with_stage(at, names(tables[[at]]))
@@ -89,14 +93,14 @@ predict.ssdtr <- function(object, newdata = NULL, stage = NULL, se.fit = FALSE, 
 #' @rdname predict.ssdtr
 #' @export
 fitted.ssdtr <- function(object, stage = NULL, ...) {
-  chkDots(...)
+  refuse_dots(...)
   by_patient(object, "fitted", stage)
 }
 
 #' @rdname predict.ssdtr
 #' @export
 residuals.ssdtr <- function(object, stage = NULL, ...) {
-  chkDots(...)
+  refuse_dots(..., .accepted = list(type = "response"))
   by_patient(object, "residuals", stage)
 }
 

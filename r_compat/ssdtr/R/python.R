@@ -1,105 +1,110 @@
-# The way to Python, and the Python objects that R's results stand for.
+# The way to Python: which one is started, and how a request is made of it.
 
 bridge <- function() {
-  tryCatch(
-    {
-      unchosen <- !nzchar(Sys.getenv("RETICULATE_PYTHON")) && !reticulate::py_available()
-      if (unchosen && file.exists(python_in())) reticulate::use_python(python_in(), required = TRUE)
-      reticulate::import("ssdtr.r.bridge")$request
-    },
-    error = function(error) {
-      fail(
-        "The Python package ssdtr, 0.2.0 or later, could not be imported. Call install_ssdtr() and restart R. If some ",
-        "Python has it already,\nin a new R session first set the environment variable RETICULATE_PYTHON to that ",
-        "Python.\n", conditionMessage(error)
-      )
-    }
+  if (!reticulate::py_available()) start_python()
+  module <- tryCatch(
+    reticulate::import("ssdtr.r.bridge"),
+    error = function(error) refuse_python(reticulate::py_config()$python, "cannot load ssdtr", error)
+  )
+  if (!reticulate::py_has_attr(module, "SERVES_0_3")) {
+    refuse_python(reticulate::py_config()$python, "has a release of ssdtr that is older than this R package")
+  }
+  module$request
+}
+
+# reticulate turns to its fallback after every choice that a user can make, and before it would download a Python.
+start_python <- function() {
+  fallback <- fallback_python()
+  managed <- Sys.getenv("RETICULATE_USE_MANAGED_VENV", "no")
+  local_variables(RETICULATE_PYTHON_FALLBACK = fallback, RETICULATE_USE_MANAGED_VENV = managed)
+  chosen <- Sys.getenv("RETICULATE_PYTHON", fallback)
+  cannot_start <- function(error) refuse_python(chosen, "cannot be started", error)
+  config <- tryCatch(reticulate::py_discover_config("ssdtr"), error = cannot_start)
+  chosen <- config$python %||% chosen
+  # Once a Python runs, the session can choose no other.
+  if (!has_ssdtr(chosen) || !is.null(needed_reticulate(chosen))) refuse_python(chosen, "does not have ssdtr")
+  tryCatch(reticulate::py_config(), error = cannot_start)
+}
+
+fallback_python <- function() {
+  places <- c(
+    if (nzchar(Sys.getenv("VIRTUAL_ENV"))) python_in(Sys.getenv("VIRTUAL_ENV")), python_in(),
+    Sys.getenv("RETICULATE_PYTHON_FALLBACK"), python_in(file.path(reticulate::virtualenv_root(), "r-reticulate")),
+    Sys.which(c("python3", "python"))
+  )
+  unname(c(places[file.exists(places)], python_in())[1])
+}
+
+# Sets environment variables until the calling function returns.
+local_variables <- function(...) {
+  before <- Sys.getenv(...names(), NA, names = TRUE)
+  Sys.setenv(...)
+  restore <- function() {
+    Sys.unsetenv(names(before)[is.na(before)])
+    if (!all(is.na(before))) do.call(Sys.setenv, as.list(before[!is.na(before)]))
+  }
+  do.call(on.exit, list(as.call(list(restore)), TRUE), envir = parent.frame())
+}
+
+ask_python <- function(python, code) {
+  arguments <- c("-c", shQuote(code))
+  if (!file.exists(python)) return(character())
+  suppressWarnings(system2(python, arguments, stdout = TRUE, stderr = FALSE, env = without_r_libraries()))
+}
+
+has_ssdtr <- function(python) {
+  "True" %in% ask_python(python, "import importlib.util; print(bool(importlib.util.find_spec('ssdtr')))")
+}
+
+python_version <- function(python) {
+  numeric_version(ask_python(python, "import sys; print(*sys.version_info[:2], sep='.')")[1], strict = FALSE)
+}
+
+# The release of reticulate that this Python needs, if the installed one is older.
+needed_reticulate <- function(python, version = python_version(python), has = utils::packageVersion("reticulate")) {
+  needed <- if (isTRUE(version >= "3.13")) "1.40" else if (isTRUE(version >= "3.12")) "1.33"
+  if (!is.null(needed) && has < needed) needed
+}
+
+too_old_reticulate <- function(python) {
+  needed <- needed_reticulate(python)
+  if (is.null(needed)) return(NULL)
+  paste0(
+    "reticulate ", utils::packageVersion("reticulate"), " cannot start Python ", python_version(python), ", which needs ",
+    "reticulate ", needed, ' or later. Call install.packages("reticulate"), and restart R.'
   )
 }
+
+refuse_python <- function(python, problem, error = NULL) {
+  environment <- dirname(dirname(python))
+  advice <- if (file.exists(file.path(environment, "pyvenv.cfg")) && !same_folder(environment, default_folder())) {
+    paste0("install_ssdtr(source, folder = ", deparse(environment), ") installs ssdtr there")
+  } else {
+    "install_ssdtr(source) sets up a Python with ssdtr"
+  }
+  fail(too_old_reticulate(python) %||% paste0(
+    "The Python ", python, " ", problem, ". ", advice, "; then restart R. If another Python has it, in a new R session ",
+    "first set the environment variable RETICULATE_PYTHON to that Python.",
+    if (!is.null(error)) paste0("\n", conditionMessage(error))
+  ))
+}
+
+same_folder <- function(first, second) normalizePath(first, mustWork = FALSE) == normalizePath(second, mustWork = FALSE)
 
 # Runs one of the requests of ssdtr/r/requests.py. The dot keeps R from matching an argument's name to `.request`.
 python <- function(.request, ...) {
   arguments <- send(list(...))
-  found <- bridge()(.request, arguments)
+  answer <- bridge()(.request, arguments)
   classes <- function(condition, family) paste0("ssdtr_", c(condition$kind, family))
-  for (own in found$warnings) warning(warningCondition(in_r_words(own$message), class = classes(own, "warning")))
-  if (is.null(found$error)) return(receive(found$result))
-  message <- in_r_words(found$error$message)
-  if (found$error$kind == "NeedsDataError") {
-    message <- paste(message, "update(fit) fits it again, and with keep_data = TRUE, saveRDS() keeps the patients.")
-  }
-  stop(errorCondition(message, class = classes(found$error, "error")))
+  for (raised in answer$warnings) warning(warningCondition(raised$message, class = classes(raised, "warning")))
+  if (is.null(answer$error)) return(receive(answer$result))
+  if (answer$error$kind == "NeedsDataError") needs_data(answer$error$message, " update(fit) fits it again.")
+  stop(errorCondition(answer$error$message, class = classes(answer$error, "error")))
 }
 
-in_r_words <- function(text) {
-  spellings <- c(
-    "\\bfit\\.(\\w+)\\(\\)" = "\\1(fit)", "(=|not )None\\b" = "\\1NULL", "\\bTrue or False\\b" = "TRUE or FALSE",
-    "\\b(a|as a) dict\\b" = "\\1 named list", "\\(stage, term\\)" = "list(stage, term)",
-    'compare\\(\\[\\["a", "a"\\], \\["a", "b"\\]\\]\\)' = 'compare(fit, list(c("a", "a"), c("a", "b")))'
-  )
-  for (python in names(spellings)) text <- gsub(python, spellings[[python]], text, perl = TRUE)
-  text
-}
-
-fail <- function(...) stop(errorCondition(paste0(...), class = c("ssdtr_InputError", "ssdtr_error")))
-
-check_class <- function(object, class, maker) {
-  if (!inherits(object, class)) fail(deparse1(substitute(object)), " must be the result of ", maker, ".")
-}
-
-alpha_of <- function(level) {
-  if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
-    fail("level must be between 0 and 1, such as 0.95.")
-  }
-  1 - level
-}
-
-# Ties an R result to its Python object. `saved` is the text of a saved file, from which it can be loaded again.
-with_session <- function(x, class, python, saved = NULL) {
-  structure(x, class = class, session = list2env(list(python = python, saved = saved), parent = emptyenv()))
-}
-
-is_alive <- function(python) !is.null(python) && !reticulate::py_is_null_xptr(python)
-
-# Returns the Python object behind a result. After readRDS(), a fit or a tree is first loaded again.
-live <- function(object) {
-  session <- attr(object, "session")
-  if (is_alive(session$python)) return(session$python)
-  if (is.null(session$saved)) {
-    fail("This result lived in the Python of an earlier R session. To do more with it, make it again.")
-  }
-  path <- tempfile(fileext = ".json")
-  on.exit(unlink(path))
-  writeLines(session$saved, path, useBytes = TRUE)
-  session$python <- python("load", path = path)$python
-  session$loaded <- TRUE
-  session$python
-}
-
-live_fit <- function(object) {
-  check_class(object, "ssdtr", "qlearning() or dwols()")
-  live(object)
-}
-
-# The Python fit with its patients. After readRDS(), a fit that kept its data is first fitted again.
-with_patients <- function(object) {
-  fit <- live_fit(object)
-  session <- attr(object, "session")
-  if (is.null(session$model) || !isTRUE(session$loaded)) return(fit)
-  again <- suppressWarnings(do.call(python, c("fit", session$model)), classes = "ssdtr_warning")$python
-  tables <- lapply(list(fit, again), function(own) python("inference", fit = own, stage = NULL, alpha = 0.05)$table)
-  if (!isTRUE(all.equal(tables[[1]], tables[[2]], tolerance = 1e-6))) {
-    fail("The kept data no longer give the saved fit, so ssdtr or an unlabeled file has changed. Call update(fit).")
-  }
-  session$loaded <- FALSE
-  session$python <- again
-}
-
-# The data frame that a fit was made from, or NULL once it is gone.
-data_of <- function(object) {
-  session <- attr(object, "session")
-  if (!is.null(session$kept)) return(session$kept)
-  if (!is.null(session$data)) rlang::wref_value(session$data)$data
+needs_data <- function(...) {
+  advice <- " If the fit is made with keep_data = TRUE, saveRDS() and knitr's cache keep the patients."
+  stop(errorCondition(paste0(..., advice), class = c("ssdtr_NeedsDataError", "ssdtr_error")))
 }
 
 # Calls a method of a Python object. An argument that is NULL is passed as None.

@@ -4,9 +4,11 @@
 #' Python's names for its columns, and `tidy()` returns it as a tibble with broom's. Terms are named as `lm()` would
 #' name them.
 #'
-#' @param x,object a result of [value()], [compare()], [efficiency()], [bootstrap()], [plan()], [describe()], [tree()]
-#'   or [table_one()]. `toLatex()` takes a fit, or a result that prints as a table of several rows.
-#' @param ... not used.
+#' @param x,object a result, such as that of [value()], [compare()], [efficiency()], [bootstrap()], [plan()],
+#'   [describe()], [tree()] or [table_one()]. `toLatex()` takes a fit, or a result that prints as a table of several rows.
+#' @param conf.int whether to keep the confidence limits, in a table that has them.
+#' @param conf.level their level, for a value, a comparison, a difference or a bootstrap; by default the result's own.
+#' @param ... refused.
 #' @return A data frame, a tibble, or lines of LaTeX for the booktabs package.
 #' @examplesIf ssdtr_available()
 #' gain <- efficiency(example_fit())
@@ -14,20 +16,50 @@
 #' toLatex(gain)
 #' @name ssdtr_result
 #' @export
-as.data.frame.ssdtr_result <- function(x, ...) x$table
+as.data.frame.ssdtr_result <- function(x, ...) {
+  refuse_dots(..., .accepted = FROM_DATA_FRAME)
+  x$table
+}
 
 #' @rdname ssdtr_result
 #' @export
-tidy.ssdtr_result <- function(x, ...) as_tidy(as.data.frame(x, ...))
+tidy.ssdtr_result <- function(x, ..., conf.int = NULL, conf.level = NULL) {
+  if (inherits(x, "ssdtr_diagnostics")) {
+    table <- as.data.frame(x, ...)
+  } else {
+    refuse_dots(..., .accepted = FROM_MICE)
+    table <- as.data.frame(x)
+  }
+  table <- as_tidy(if (is.null(conf.level)) table else table_at(x, conf.level))
+  limits <- grepl("^conf[.]|^difference_(lower|upper)$", names(table))
+  if (!is.null(conf.int) && check_flag(conf.int) && !any(limits)) fail("This table has no confidence limits.")
+  # mice pools the rows that have the same term.
+  if (inherits(x, "ssdtr_estimates")) table$term <- names(coef(x))
+  table[setdiff(names(table), if (isFALSE(conf.int)) names(table)[which(limits)])]
+}
+
+# A result's main table, with its intervals at another level.
+table_at <- function(x, level) {
+  table <- as.data.frame(x)
+  if (inherits(x, "ssdtr_bootstrap")) return(replace(table, c("lower", "upper"), data.frame(confint(x, level = level))))
+  if (!inherits(x, "ssdtr_estimates")) fail("conf.level cannot be changed for this table.")
+  limits_of <- function(estimate, se) data.frame(wald_limits(x, estimate, se, level))
+  table[c("lower", "upper")] <- limits_of(table$estimate, table$se)
+  if (!is.null(table[["difference"]])) {
+    table[c("difference_lower", "difference_upper")] <- limits_of(table$difference, table$difference_se)
+  }
+  table
+}
 
 #' @rdname ssdtr_result
 #' @export
 toLatex.ssdtr_result <- function(object, ...) {
-  check_class(object, paste0("ssdtr", TABULAR), "a function that gives a table of several rows, such as compare()")
-  structure(strsplit(python("summary", object = live(object), form = "latex"), "\n")[[1]], class = "Latex")
+  refuse_dots(...)
+  session <- attr(object, "session")
+  text <- if (inherits(object, "ssdtr")) python("summary", object = live(object), form = "latex") else session$latex
+  if (is.null(text)) fail("object must be a fit, or a result that prints as a table of several rows.")
+  structure(strsplit(text, "\n")[[1]], class = "Latex")
 }
-
-TABULAR <- c("", "_comparison", "_efficiency", "_bootstrap", "_plan", "_table_one", "_diagnostics")
 
 #' @rdname ssdtr_result
 #' @export
@@ -35,33 +67,40 @@ toLatex.ssdtr <- toLatex.ssdtr_result
 
 #' @export
 print.ssdtr_result <- function(x, ...) {
-  cat(format(x), "\n", sep = "")
+  cat(format(x, ...), "\n", sep = "")
   invisible(x)
 }
 
 #' @export
-format.ssdtr_result <- function(x, ...) x$text
+format.ssdtr_result <- function(x, ...) {
+  refuse_format(...)
+  x$text
+}
 
 #' @export
-as.character.ssdtr_result <- function(x, ...) format(x)
+as.character.ssdtr_result <- function(x, ...) format(x, ...)
+
+#' @export
+summary.ssdtr_result <- function(object, ...) {
+  refuse_dots(...)
+  object
+}
 
 #' @export
 print.summary.ssdtr <- function(x, ...) {
+  refuse_format(...)
   cat(x$text, "\n", sep = "")
   invisible(x)
 }
 
 # Calls a method of the Python fit, and returns what it gave as a result of this kind.
 result <- function(.object, .kind, .method, ...) {
-  new_result(invoke(with_patients(.object), .method, ...), .kind, .object)
+  new_result(invoke(with_patients(.object), .method, ...), .kind, terms_of(.object))
 }
 
-new_result <- function(found, kind, fit) {
-  parts <- lapply(found[names(found) != "python"], with_lm_terms, terms_of(fit))
-  parts$text <- in_r_words(parts$text)
-  made <- with_session(parts, c(paste0("ssdtr_", kind), "ssdtr_result"), found$python)
-  attr(made, "session")$terms <- terms_of(fit)
-  made
+new_result <- function(made, kind, terms = NULL) {
+  parts <- lapply(made[!names(made) %in% c("python", "latex")], with_lm_terms, terms)
+  with_session(parts, paste0("ssdtr_", c(kind, "result")), made$python, terms = terms, latex = made$latex)
 }
 
 with_lm_terms <- function(table, terms) {
@@ -81,7 +120,7 @@ with_lm_terms <- function(table, terms) {
 #' @examplesIf ssdtr_available()
 #' efficiency(example_fit())
 #' @export
-efficiency <- function(object) new_result(invoke(live_fit(object), "efficiency"), "efficiency", object)
+efficiency <- function(object) new_result(invoke(live_fit(object), "efficiency"), "efficiency", terms_of(object))
 
 #' Check a fit
 #'
@@ -90,7 +129,7 @@ efficiency <- function(object) new_result(invoke(live_fit(object), "efficiency")
 #' @param object a fit.
 #' @param x the result of `diagnostics()`.
 #' @param table which of its tables to return.
-#' @param ... not used.
+#' @param ... refused.
 #' @return A [result][ssdtr_result] with the data frames `imputation`, `balance`, `overlap` and `uncertainty`, and the
 #'   text of its `warnings`.
 #' @seealso [plot_overlap()], [plot_calibration()]
@@ -101,13 +140,14 @@ efficiency <- function(object) new_result(invoke(live_fit(object), "efficiency")
 #' @export
 diagnostics <- function(object) {
   found <- result(object, "diagnostics", "diagnostics")
-  found$warnings <- in_r_words(as.character(unlist(found$warnings)))
+  found$warnings <- as.character(unlist(found$warnings))
   found
 }
 
 #' @rdname diagnostics
 #' @export
 as.data.frame.ssdtr_diagnostics <- function(x, ..., table = c("balance", "imputation", "overlap", "uncertainty")) {
+  refuse_dots(..., .accepted = FROM_DATA_FRAME)
   x[[match.arg(table)]]
 }
 
@@ -116,7 +156,7 @@ as.data.frame.ssdtr_diagnostics <- function(x, ..., table = c("balance", "imputa
 #' Resamples patients, or clusters. broom and modelr each have a `bootstrap()` for data frames. If one of them is
 #' attached after ssdtr, write `ssdtr::bootstrap()`.
 #'
-#' @param object a fit; for `confint()`, the result of `bootstrap()`.
+#' @param object a fit; for the methods, the result of `bootstrap()`.
 #' @param replications the number of resamples.
 #' @param m the labelled patients in each resample; by default all. `"adaptive"` takes fewer, and so widens the earlier
 #'   stages' intervals, as more patients show no effect at a later stage.
@@ -130,18 +170,33 @@ as.data.frame.ssdtr_diagnostics <- function(x, ..., table = c("balance", "imputa
 #' confint(resampled, "age", level = 0.9)
 #' @export
 bootstrap <- function(object, replications = 1000, m = NULL, seed = 0, n_jobs = NULL) {
-  found <- result(object, "bootstrap", "bootstrap", replications = replications, m = m, seed = seed, n_jobs = n_jobs)
+  options <- list(replications = replications, m = m, seed = seed, n_jobs = n_jobs)
+  found <- do.call(result, c(list(object, "bootstrap", "bootstrap"), options))
   found[c("params", "bse")] <- NULL
   found$draws <- matrix(unlist(found$draws), nrow(found$draws), dimnames = list(NULL, names(coef(object))))
-  found
+  with_recipe(found, object, "bootstrap", options)
+}
+
+#' @rdname bootstrap
+#' @export
+coef.ssdtr_bootstrap <- function(object, ...) {
+  refuse_dots(..., .accepted = NO_ALIASES)
+  stats::setNames(object$table$coef, colnames(object$draws))
+}
+
+#' @rdname bootstrap
+#' @export
+vcov.ssdtr_bootstrap <- function(object, ...) {
+  refuse_dots(..., .accepted = NO_ALIASES)
+  stats::cov(object$draws)
 }
 
 #' @rdname bootstrap
 #' @export
 confint.ssdtr_bootstrap <- function(object, parm, level = 0.95, ...) {
-  chkDots(...)
-  limits <- if (identical(level, 0.95)) object$table else invoke(live(object), "conf_int", alpha = alpha_of(level))
-  limits <- as.matrix(limits[ncol(limits) - 1:0])
+  refuse_dots(...)
+  draws <- as.data.frame(object$draws)
+  limits <- python("percentiles", estimates = as.list(object$table$coef), draws = draws, alpha = alpha_of(level))
   dimnames(limits) <- list(colnames(object$draws), limit_names(level))
   if (missing(parm)) limits else limits[find_terms(attr(object, "session")$terms, parm), , drop = FALSE]
 }

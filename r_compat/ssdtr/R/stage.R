@@ -8,7 +8,7 @@
 #'   with no outcome of its own. A censored time is `Surv(time, event)`, or a column that holds a `Surv` object.
 #' @param propensity the formula of the logistic model for the treatment, which its left side names.
 #' @param probability known randomisation probabilities, used in place of the propensity model: the probability of
-#'   the second arm; a vector or list named by arm; or the name of a column with the probability of the arm received.
+#'   the second of two arms, in the order of a factor's levels; a vector or list named by arm; or the name of a column with the probability of the arm received.
 #' @param eligible the condition for facing this decision, such as `~ responded == 0`.
 #' @param otherwise what a blank outcome counts as for those who face no decision, such as 0 for the dead.
 #' @param available a list named by arm, of the condition for who can get it, such as `list(a = ~ drug1 != "a")`. An arm
@@ -16,10 +16,17 @@
 #' @param reached loss to follow-up before this decision, such as `stayed ~ y1 + a1`. The left side is 1 for those
 #'   who are still followed, and is known for everyone.
 #' @param completed the same, for loss between this decision and its outcome.
-#' @param horizon for a censored time, the time up to which survival counts.
+#' @param horizon for a censored time, the time up to which survival counts: a number in the unit of the times, or a
+#'   `difftime`.
 #' @param measure for a censored time, `"mean_time"` (the default) is the time lived up to the horizon, and
-#'   `"survival"` is being alive at it.
+#'   `"survival"` is being alive at it. With a `cause`, `"risk"` is having had that event by the horizon, and
+#'   `"time_lost"` is the time from it to the horizon.
 #' @param censoring the terms of a Cox model of censoring, such as `~ age`. The default is Kaplan-Meier within each arm.
+#' @param confounders columns, however many, that everyone who faces the decision has, such as `~ age + site`. They
+#'   reach the stage through scores that are learned from all patients, and the rule does not read them.
+#' @param cause for competing risks, the code or label of the event of interest in `Surv(time, cause)`, where 0 is
+#'   censored. The fit must then state `higher_is_better`.
+#' @param start the column with the time of each patient's decision, on the clock of the last stage's `Surv()`.
 #' @param ... the arguments of `Stage()`. A call that is meant for ggplot2 is passed on to it.
 #' @return An object of class `"ssdtr_stage"`, for [qlearning()] and [dwols()].
 #' @examples
@@ -27,70 +34,54 @@
 #' Stage(Surv(days, died) ~ age * drug, drug ~ 1, probability = 0.5, horizon = 1825)
 #' @export
 Stage <- function(q, propensity, probability = NULL, eligible = NULL, otherwise = NULL, available = NULL,
-                  reached = NULL, completed = NULL, horizon = NULL, measure = NULL, censoring = NULL) {
-  if (!is.null(names(probability))) probability <- lapply(probability, as_expression)
-  if (!is.null(available) && (is.null(names(available)) || !all(nzchar(names(available))))) {
+                  reached = NULL, completed = NULL, horizon = NULL, measure = NULL, censoring = NULL,
+                  confounders = NULL, cause = NULL, start = NULL) {
+  if (missing(q) || missing(propensity)) fail("A stage needs two formulas, as in Stage(y ~ age * drug, drug ~ age).")
+  if (!is.null(available) && !rlang::is_named(available)) {
     fail('available must be a list named by arm, such as list(a = ~ drug1 != "a").')
   }
-  parts <- list(
-    q = as_text(q), propensity = as_text(propensity), probability = as_expression(probability),
-    eligible = as_expression(eligible), otherwise = otherwise,
-    available = if (length(available)) lapply(available, as_expression), reached = as_text(reached),
-    completed = as_text(completed), horizon = horizon, measure = measure, censoring = as_text(censoring)
-  )
-  structure(parts, class = "ssdtr_stage")
+  structure(lapply(stats::setNames(nm = names(formals())), get, environment()), class = "ssdtr_stage")
 }
 
 #' @rdname Stage
 #' @export
 stage <- function(...) {
-  if (any(c("start", "after_stat", "after_scale") %in% ...names())) ggplot2::stage(...) else Stage(...)
+  for_ggplot <- any(c("after_stat", "after_scale") %in% ...names()) || identical(...names(), "start")
+  if (for_ggplot) ggplot2::stage(...) else Stage(...)
 }
 
 #' @export
 print.ssdtr_stage <- function(x, ...) {
-  given <- Filter(Negate(is.null), unclass(x))
-  shown <- vapply(given, function(own) paste0(names(own), if (is.list(own)) ": ", own, collapse = ", "), "")
+  refuse_dots(...)
+  given <- stage_as_text(x, new_workspace(NULL))
+  shown <- vapply(given, function(part) paste0(names(part), if (is.list(part)) ": ", format(part), collapse = ", "), "")
   cat(paste(format(paste0(names(given), ":")), shown), sep = "\n")
   invisible(x)
 }
 
-# Spells a censored outcome so that Python reads it as the survival package would. Returns the Q formula and the tables.
-spell_out_surv <- function(q, tables) {
-  parsed <- tryCatch(str2lang(q), error = function(error) NULL)
-  if (!is.call(parsed) || !identical(parsed[[1]], quote(`~`)) || length(parsed) != 3) {
-    return(list(q = q, tables = tables))
-  }
-  left <- parsed[[2]]
-  if (is.name(left) && inherits(tables$data[[as.character(left)]], "Surv")) {
-    time <- as.character(left)
-    event <- utils::tail(make.unique(c(unlist(lapply(tables, names)), paste0(time, ".status"))), 1)
-    tables <- lapply(tables, split_surv, time, event)
-    left <- call("Surv", left, as.name(event))
-  } else if (is.call(left) && deparse1(left[[1]]) %in% c("Surv", "survival::Surv")) {
-    left[[1]] <- quote(Surv)
-    if (identical(left$type, "right")) left$type <- NULL
-    at <- if ("event" %in% names(left)) match("event", names(left)) else length(left)
-    status <- if (is.name(left[[at]])) tables$data[[as.character(left[[at]])]]
-    if (is_one_two(status)) left[[at]] <- call("==", left[[at]], 2)
-  }
-  if (!identical(left, parsed[[2]])) q <- as_text(call("~", left, parsed[[3]]))
-  list(q = q, tables = tables)
+STAGE_FORMULAS <- c("q", "propensity", "reached", "completed", "censoring", "confounders")
+
+stage_as_text <- function(stage, workspace) {
+  Map(
+    function(part, name) {
+      if (name %in% STAGE_FORMULAS) return(as_model_text(part, workspace))
+      if (name %in% c("probability", "available") && !is.null(names(part))) return(lapply(part, as_expression, workspace))
+      as_expression(part, workspace)
+    },
+    without_nulls(unclass(stage)), names(without_nulls(unclass(stage)))
+  )
 }
 
-split_surv <- function(table, time, event) {
-  if (!is.data.frame(table) || !inherits(table[[time]], "Surv")) return(table)
-  if (attr(table[[time]], "type") != "right") {
-    fail("Column '", time, "' is a Surv of type ", attr(table[[time]], "type"), ". Only right censoring is supported.")
-  }
-  both <- unclass(table[[time]])
-  table <- as.data.frame(table)
-  table[c(time, event)] <- list(both[, "time"], both[, "status"])
-  table
-}
-
-# Surv() takes 1 and 2 as censored and dead.
-is_one_two <- function(status) {
-  codes <- unclass(status)[!is.na(status)]
-  is.numeric(status) && all(codes %in% 1:2) && any(codes == 2)
+# A bare probability is that of the second arm, as for glm(). Python asks for the arm's name.
+with_named_probability <- function(stage, data) {
+  chance <- stage$probability
+  if (!is.numeric(chance) || length(chance) != 1 || isTRUE(chance == 0.5)) return(stage)
+  formula <- parsed(stage$propensity)
+  if (!is_formula_call(formula) || length(formula) != 3) return(stage)
+  given <- tryCatch(eval(formula[[2]], data, baseenv()), error = function(error) NULL)
+  arms <- if (is.atomic(given)) sort(unique(if (is.factor(given)) given else as.vector(unclass(given))))
+  if (length(arms) != 2) return(stage)
+  labels <- attr(given, "labels")
+  second <- if (all(arms %in% labels)) trimws(names(labels))[match(arms[2], labels)] else as.vector(arms[2])
+  replace(stage, "probability", list(list(r_type = "pairs", keys = list(second), values = list(chance))))
 }

@@ -11,7 +11,10 @@
 #' A fit that was made with `keep_data = TRUE` takes its whole data frame into an `.rds` file. After `readRDS()` it is
 #' fitted again when the patients are first needed, and checked against the saved coefficients.
 #'
-#' Other results, such as a comparison, keep their tables and their text.
+#' Other results keep their tables, their text and what their numbers allow. A comparison keeps its covariance, so
+#' [difference()], [ratio()] and intervals at any level work, and so do the survival curves that were asked for before it
+#' was saved. New curves and a plan's projections need the patients. So a comparison, a plan or a bootstrap of a fit with
+#' `keep_data = TRUE` takes that fit, and its data, into the file. A tree never does.
 #'
 #' @param object a fit, or a [tree()].
 #' @param path a file.
@@ -22,13 +25,13 @@
 #' @export
 save_fit <- function(object, path) {
   check_class(object, c("ssdtr", "ssdtr_tree"), "qlearning(), dwols() or tree()")
-  python("save", object = live(object), path = path.expand(path))
+  python("save", object = live(object), path = as_path(path))
   invisible(path)
 }
 
 #' @rdname save_fit
 #' @export
 load_fit <- function(path) {
-  found <- python("load", path = path.expand(path))
+  found <- python("load", path = as_path(path))
   if (is.null(found$facts)) new_tree(found) else new_fit(found)
 }

@@ -6,7 +6,9 @@
 #' @param comparison the result of [compare()].
 #' @param regimes names of regimes in it. The default is all, or if they are more than five, only the best of the fixed
 #'   regimes beside the others.
-#' @param times times from the first decision, up to the sum of the horizons; by default about twelve, evenly spaced.
+#' @param times times from the first decision, up to the sum of the horizons, as numbers or as a `difftime`. The
+#'   default is about twelve, evenly spaced.
+#' @param reference a regime to subtract from each, at each time.
 #' @return `survival_curves()` returns a data frame with a row for each regime and time, and pointwise intervals.
 #'   `plot_survival()` returns a ggplot2 object.
 #' @examplesIf ssdtr_available()
@@ -21,8 +23,9 @@
 #' survival_curves(comparison, "learned", times = 2)
 #' plot_survival(comparison, times = 1:3)
 #' @export
-survival_curves <- function(comparison, regimes = NULL, times = NULL) {
-  invoke(live_comparison(comparison), "survival", regimes = regimes, times = times)
+survival_curves <- function(comparison, regimes = NULL, times = NULL, reference = NULL) {
+  check_class(comparison, "ssdtr_comparison", "compare()")
+  remembered(comparison, "survival", regimes = regimes, times = times, reference = reference)
 }
 
 #' @rdname survival_curves

@@ -14,12 +14,18 @@ generics::augment
 #'
 #' These are broom's generics, and work with or without broom attached. Terms are named as `lm()` would name them.
 #'
+#' @section Multiple imputation:
+#' `mice::pool()` applies Rubin's rules to a list of fits, values or comparisons, or of the results of [difference()].
+#' It keeps the stages apart by `tidy()`'s column `component`. Impute only the covariates: leave the outcomes of
+#' unreviewed charts blank, and out of mice's predictors, and let the surrogates predict in their place.
+#'
 #' @param x a fit.
+#' @param exponentiate whether to give `exp()` of the estimates and the limits, as for an outcome on the log scale.
 #' @param conf.int,conf.level whether to add confidence limits, and their level.
 #' @param stage the number of one stage. By default `tidy()` gives all, and `augment()` the first.
 #' @param data the data that the model was fitted to, with any further columns.
 #' @param newdata other patients, in place of `data`.
-#' @param ... passed from `as.data.frame()` to `tidy()`.
+#' @param ... passed from `as.data.frame()` to `tidy()`. Other arguments are refused.
 #' @return `tidy()` returns a tibble with a row for each coefficient, in the order of `coef()`. Its column
 #'   `treatment_effect` marks those that make the rule. `as.data.frame()` is the same with limits, as a plain data
 #'   frame.
@@ -34,13 +40,16 @@ generics::augment
 #' glance(fit)
 #' augment(fit, stage = 2)[c("drug2", ".recommended", ".advantage")]
 #' @export
-tidy.ssdtr <- function(x, conf.int = FALSE, conf.level = 0.95, stage = NULL, ...) {
+tidy.ssdtr <- function(x, conf.int = FALSE, conf.level = 0.95, stage = NULL, ..., exponentiate = FALSE) {
+  refuse_dots(..., .accepted = c(FROM_MICE, FROM_DATA_FRAME))
   found <- inference(x, stage, conf.level)
   terms <- terms_of(x, stage)
-  numbers <- cbind(found$table, if (conf.int) found$limits)
+  numbers <- cbind(found$table, if (check_flag(conf.int)) found$limits)
+  if (check_flag(exponentiate)) numbers[, -(2:4)] <- exp(numbers[, -(2:4)])
   names <- c("estimate", "std.error", "statistic", "p.value", "conf.low", "conf.high")
   dimnames(numbers) <- list(NULL, names[seq_len(ncol(numbers))])
-  tibble::tibble(terms[c("stage", "term")], as.data.frame(numbers), terms["treatment_effect"])
+  component <- paste0("stage", terms$stage)
+  tibble::tibble(terms[c("stage", "term")], as.data.frame(numbers), terms["treatment_effect"], component = component)
 }
 
 #' @rdname tidy.ssdtr
@@ -50,14 +59,17 @@ as.data.frame.ssdtr <- function(x, ..., conf.int = TRUE) as.data.frame(tidy(x, c
 #' @rdname tidy.ssdtr
 #' @export
 glance.ssdtr <- function(x, ...) {
+  refuse_dots(...)
   blanks <- list(imputer = NA_character_, n_clusters = NA_integer_, df = NA_integer_)
-  facts <- Map(function(own, name) if (is.null(own)) blanks[[name]] else own, x$facts, names(x$facts))
-  tibble::as_tibble(c(facts, nobs = x$nobs))
+  facts <- Map(function(fact, name) fact %||% blanks[[name]], x$facts, names(x$facts))
+  tibble::as_tibble(c(facts, nobs = x$nobs, df.residual = df.residual(x)))
 }
 
 #' @rdname tidy.ssdtr
 #' @export
 augment.ssdtr <- function(x, data = NULL, newdata = NULL, stage = 1, ...) {
+  refuse_dots(...)
+  if (!is.null(data) && !is.null(newdata)) fail("Give data or newdata, not both.")
   advice <- recommend(x, newdata, stage)
   added <- list(.recommended = advice$treatment, .advantage = advice$advantage, .se.advantage = advice$se)
   if (is.null(newdata)) {

@@ -1,7 +1,7 @@
 # How arguments go to Python, and how results come back. ssdtr/r/transfer.py is the other end.
 # A vector crosses as one block of bytes with its attributes, and Python decides what they mean.
 
-MEANINGFUL <- c("class", "levels", "labels", "na_values", "na_range")
+MEANINGFUL <- c("class", "levels", "labels", "na_values", "na_range", "units")
 # Sorting more words than any model could use as levels would only cost time.
 MOST_SORTED <- 1000
 
@@ -15,17 +15,25 @@ send <- function(x) {
   if (is.language(x)) return(as_text(x))
   if (is.list(x)) return(lapply(x, send))
   if (anyNA(x)) fail("An argument is NA. Give a value, or NULL for the default.")
+  if (inherits(x, "Duration")) x <- as.difftime(x@.Data, units = "secs")
+  if (inherits(x, "difftime")) x <- sprintf("%.17g %s", as.numeric(x), units(x))
+  if (inherits(x, c("Date", "POSIXt", "Period", "units"))) {
+    fail("An argument is a ", class(x)[1], ". Give a number in the unit of its column, or for a time a difftime.")
+  }
   if (is.matrix(x)) return(lapply(seq_len(nrow(x)), function(row) as.list(unname(x[row, ]))))
   x <- if (is.factor(x) || is.character(x)) enc2utf8(as.character(x)) else as.vector(unclass(x))
   if (length(x) == 1) x else as.list(x)
 }
 
-as_text <- function(x) if (is.language(x)) enc2utf8(deparse1(x, backtick = TRUE)) else x
-
-# A one-sided formula stands for its expression.
-as_expression <- function(x) {
-  if (inherits(x, "formula") && length(x) == 2) x <- x[[2]]
-  if (is.factor(x)) as.character(x) else as_text(x)
+as_text <- function(x) {
+  if (!is.language(x)) return(x)
+  # A cut-off must keep all the digits that it needs, or a patient who lies on it changes sides.
+  text <- enc2utf8(deparse1(x, backtick = TRUE, control = "digits17"))
+  long <- gregexpr('(["`])(\\\\.|.)*?\\1(*SKIP)(*F)|(?<![\\w.])[0-9.]{17,}(e[-+][0-9]+)?', text, perl = TRUE)
+  digits <- regmatches(text, long)[[1]]
+  short <- sprintf("%.15g", as.numeric(digits))
+  regmatches(text, long) <- list(as.character(ifelse(as.numeric(short) == as.numeric(digits), short, digits)))
+  text
 }
 
 # Columns are named by text or by a one-sided formula, such as ~ age + sex.
@@ -42,6 +50,18 @@ check_table <- function(data) {
   data
 }
 
+# The unit of each difftime among these columns.
+units_in <- function(data, names) {
+  unlist(lapply(Filter(function(x) inherits(x, "difftime"), as.list(data)[intersect(names, names(data))]), units))
+}
+
+in_units <- function(data, units) {
+  for (name in intersect(names(units), names(data))) {
+    if (inherits(data[[name]], "difftime")) units(data[[name]]) <- units[[name]]
+  }
+  data
+}
+
 send_frame <- function(data) {
   list(
     r_type = "frame", size = nrow(data), names = send_vector(names(data)),
@@ -50,9 +70,12 @@ send_frame <- function(data) {
   )
 }
 
-send_vector <- function(x, sort = FALSE, kept = MEANINGFUL) {
-  own <- attributes(x)[intersect(kept, names(attributes(x)))]
-  sent <- list(type = typeof(x), attributes = lapply(own, send_vector, kept = "names"))
+send_vector <- function(x, sort = FALSE, kept = c(MEANINGFUL, "label")) {
+  if (inherits(x, "Duration")) x <- as.difftime(x@.Data, units = "secs")
+  # The numbers in one of lubridate's periods are only its seconds.
+  if (inherits(x, "Period")) x <- list()
+  attached <- attributes(x)[intersect(kept, names(attributes(x)))]
+  sent <- list(type = typeof(x), attributes = lapply(attached, send_vector, kept = "names"))
   if (!sent$type %in% c("double", "integer", "logical", "character")) return(sent)
   if (!is.null(attributes(x))) attributes(x) <- NULL
   if (is.character(x)) {
@@ -109,7 +132,7 @@ like <- function(values, column) {
 }
 
 with_type_of <- function(values, column) {
-  attributes(values) <- attributes(column)[intersect(c(MEANINGFUL, "units", "tzone"), names(attributes(column)))]
+  attributes(values) <- attributes(column)[intersect(c(MEANINGFUL, "tzone"), names(attributes(column)))]
   values
 }
 

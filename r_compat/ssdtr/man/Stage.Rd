@@ -16,7 +16,10 @@ Stage(
   completed = NULL,
   horizon = NULL,
   measure = NULL,
-  censoring = NULL
+  censoring = NULL,
+  confounders = NULL,
+  cause = NULL,
+  start = NULL
 )
 
 stage(...)
@@ -28,7 +31,7 @@ with no outcome of its own. A censored time is \code{Surv(time, event)}, or a co
 \item{propensity}{the formula of the logistic model for the treatment, which its left side names.}
 
 \item{probability}{known randomisation probabilities, used in place of the propensity model: the probability of
-the second arm; a vector or list named by arm; or the name of a column with the probability of the arm received.}
+the second of two arms, in the order of a factor's levels; a vector or list named by arm; or the name of a column with the probability of the arm received.}
 
 \item{eligible}{the condition for facing this decision, such as \code{~ responded == 0}.}
 
@@ -42,12 +45,22 @@ who are still followed, and is known for everyone.}
 
 \item{completed}{the same, for loss between this decision and its outcome.}
 
-\item{horizon}{for a censored time, the time up to which survival counts.}
+\item{horizon}{for a censored time, the time up to which survival counts: a number in the unit of the times, or a
+\code{difftime}.}
 
 \item{measure}{for a censored time, \code{"mean_time"} (the default) is the time lived up to the horizon, and
-\code{"survival"} is being alive at it.}
+\code{"survival"} is being alive at it. With a \code{cause}, \code{"risk"} is having had that event by the horizon, and
+\code{"time_lost"} is the time from it to the horizon.}
 
 \item{censoring}{the terms of a Cox model of censoring, such as \code{~ age}. The default is Kaplan-Meier within each arm.}
+
+\item{confounders}{columns, however many, that everyone who faces the decision has, such as \code{~ age + site}. They
+reach the stage through scores that are learned from all patients, and the rule does not read them.}
+
+\item{cause}{for competing risks, the code or label of the event of interest in \code{Surv(time, cause)}, where 0 is
+censored. The fit must then state \code{higher_is_better}.}
+
+\item{start}{the column with the time of each patient's decision, on the clock of the last stage's \code{Surv()}.}
 
 \item{...}{the arguments of \code{Stage()}. A call that is meant for ggplot2 is passed on to it.}
 }

@@ -2,15 +2,21 @@
 % Please edit documentation in R/results.R
 \name{bootstrap}
 \alias{bootstrap}
+\alias{coef.ssdtr_bootstrap}
+\alias{vcov.ssdtr_bootstrap}
 \alias{confint.ssdtr_bootstrap}
 \title{Bootstrap intervals for the coefficients}
 \usage{
 bootstrap(object, replications = 1000, m = NULL, seed = 0, n_jobs = NULL)
 
+\method{coef}{ssdtr_bootstrap}(object, ...)
+
+\method{vcov}{ssdtr_bootstrap}(object, ...)
+
 \method{confint}{ssdtr_bootstrap}(object, parm, level = 0.95, ...)
 }
 \arguments{
-\item{object}{a fit; for \code{confint()}, the result of \code{bootstrap()}.}
+\item{object}{a fit; for the methods, the result of \code{bootstrap()}.}
 
 \item{replications}{the number of resamples.}
 
@@ -21,12 +27,12 @@ stages' intervals, as more patients show no effect at a later stage.}
 
 \item{n_jobs}{workers. They do not change the results.}
 
+\item{...}{refused.}
+
 \item{parm}{positions, or names in either spelling. A name without its stage gives that term at every stage that
 has it.}
 
 \item{level}{the level of the intervals.}
-
-\item{...}{not used.}
 }
 \value{
 A \link[=ssdtr_result]{result} with a \code{table} of 95\% centred percentile intervals, the matrix of \code{draws}, the

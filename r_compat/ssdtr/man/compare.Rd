@@ -4,7 +4,6 @@
 \alias{compare}
 \alias{difference}
 \alias{ratio}
-\alias{vcov.ssdtr_comparison}
 \title{Compare regimes}
 \usage{
 compare(
@@ -14,17 +13,16 @@ compare(
   estimator = "dr",
   trim = 0.01,
   cv = "auto",
-  level = 0.95
+  level = 0.95,
+  subset = NULL
 )
 
-difference(comparison, first, second)
+difference(comparison, first, second, level = NULL)
 
-ratio(comparison, first, second)
-
-\method{vcov}{ssdtr_comparison}(object, ...)
+ratio(comparison, first, second, level = NULL)
 }
 \arguments{
-\item{object}{a fit; for \code{vcov()}, a comparison.}
+\item{object}{a fit.}
 
 \item{regimes}{a list of regimes, which may be named. The default is every fixed sequence of treatments, if there are
 at most 27.}
@@ -38,13 +36,14 @@ at most 27.}
 \item{cv}{the folds of cross-validation. \code{"auto"} takes 5, or as many as there are clusters. \code{NULL} judges the rule
 on the patients that it was learned from, and warns.}
 
-\item{level}{the level of the intervals.}
+\item{level}{the level of the intervals. For \code{difference()} and \code{ratio()} the default is the comparison's.}
+
+\item{subset}{judge the same regimes among the patients who meet a condition at baseline, such as \code{age >= 65}. It may
+read the first treatment, which gives the effect among the treated.}
 
 \item{comparison}{the result of \code{compare()}.}
 
 \item{first, second}{names of regimes in it, or \code{"best fixed"}.}
-
-\item{...}{not used.}
 }
 \value{
 \code{compare()} returns a \link[=ssdtr_result]{result}. Its \code{table} has a row for each regime, \code{best_fixed} names the
@@ -79,5 +78,5 @@ ratio(comparison, "learned", "best fixed")
 \dontshow{\}) # examplesIf}
 }
 \seealso{
-\code{\link[=plot.ssdtr_comparison]{plot.ssdtr_comparison()}}
+\code{\link[=plot.ssdtr_comparison]{plot.ssdtr_comparison()}}, \code{\link[=confint.ssdtr_estimates]{confint.ssdtr_estimates()}}
 }

@@ -18,7 +18,7 @@ diagnostics(object)
 
 \item{x}{the result of \code{diagnostics()}.}
 
-\item{...}{not used.}
+\item{...}{refused.}
 
 \item{table}{which of its tables to return.}
 }

@@ -15,9 +15,10 @@ install_ssdtr(
 ssdtr_available()
 }
 \arguments{
-\item{source}{a wheel, the folder of a clone, or a git URL such as \code{"https://host/group/ssdtr.git@v0.2.0"}.}
+\item{source}{a wheel, the folder of a clone, or a git URL such as \code{"https://host/group/ssdtr.git@v0.3.0"}.}
 
-\item{python}{the Python, 3.11 or later, from which the environment is made.}
+\item{python}{the Python, 3.11 or later, from which the environment is made. Python 3.12 needs reticulate 1.33, and
+Python 3.13 needs reticulate 1.40.}
 
 \item{extras}{the optional parts to install. \code{"plot"} draws the figures of \code{\link[=write_report]{write_report()}}, and \code{"files"} reads
 Parquet.}
@@ -29,11 +30,14 @@ Parquet.}
 \code{install_ssdtr()} returns the path of the environment's Python, invisibly.
 }
 \description{
-\code{install_ssdtr()} makes a virtual environment and installs the Python package ssdtr into it. Later R sessions find
-that environment by themselves, unless the environment variable \code{RETICULATE_PYTHON} names another Python.
-\code{ssdtr_available()} says whether the Python package can be imported.
+\code{install_ssdtr()} makes a virtual environment, checks that reticulate can start it, and installs the Python package
+ssdtr into it. \code{ssdtr_available()} says whether the Python package can be used, and downloads nothing.
 }
 \details{
+Later R sessions find that environment by themselves, unless you have chosen another Python: by \code{RETICULATE_PYTHON},
+by \code{reticulate::use_virtualenv()} and its like, or by activating a virtual environment. Your choice is never
+overridden. To install ssdtr into your own virtual environment, give that as \code{folder}.
+
 The package is never installed by its bare name, because a package of that name on an index would not be this one.
 The packages that it depends on come from pip's usual index.
 }

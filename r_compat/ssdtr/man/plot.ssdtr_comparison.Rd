@@ -12,7 +12,7 @@
 \arguments{
 \item{x}{the result of \code{\link[=compare]{compare()}} or of \code{\link[=tree]{tree()}}.}
 
-\item{...}{not used.}
+\item{...}{refused.}
 
 \item{stage}{the number of one stage; by default all.}
 }
@@ -21,7 +21,7 @@ A ggplot2 object.
 }
 \description{
 A comparison's plot shows each regime's value with its interval, and a tree's is a diagram that is read from left to
-right.
+right. \code{autoplot()} draws them too.
 }
 \examples{
 \dontshow{if (ssdtr_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

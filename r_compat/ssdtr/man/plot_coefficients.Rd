@@ -3,6 +3,7 @@
 \name{plot_coefficients}
 \alias{plot_coefficients}
 \alias{plot.ssdtr}
+\alias{autoplot.ssdtr}
 \alias{plot_effect}
 \alias{plot_overlap}
 \alias{plot_calibration}
@@ -11,6 +12,8 @@
 plot_coefficients(object, stage = NULL, level = 0.95, main_effects = FALSE)
 
 \method{plot}{ssdtr}(x, ...)
+
+\method{autoplot}{ssdtr}(object, ...)
 
 plot_effect(object, covariate, stage = NULL, at = NULL, level = 0.95)
 
@@ -41,8 +44,9 @@ patients' median, or their commonest label.}
 A ggplot2 object. Its element \code{data} holds the numbers.
 }
 \description{
-\code{plot_coefficients()}, which is also \code{plot()}, sets the treatment effects beside those from the reviewed charts
-alone. \code{plot_effect()} shows each arm's effect over the first arm along a covariate. \code{plot_overlap()} shows the
+\code{plot_coefficients()}, which is also \code{plot()} and \code{autoplot()}, sets the treatment effects beside those from the
+reviewed charts alone. Each is shown for a round step of its covariate, such as 10 years, which is the \code{unit}.
+\code{plot_effect()} shows each arm's effect over the first arm along a covariate. \code{plot_overlap()} shows the
 labelled patients' propensities by the arm that they got, and \code{plot_calibration()} sets the reviewed outcomes against
 their held-out predictions.
 }

@@ -21,7 +21,7 @@
 
 \item{se.fit}{whether to give standard errors too.}
 
-\item{...}{not used.}
+\item{...}{refused.}
 }
 \value{
 \code{predict()} returns a data frame with a column for each treatment, or with \code{se.fit} a list of two such, \code{fit}

@@ -20,7 +20,14 @@ qlearning(
   cov_type = NULL,
   seed = 0,
   n_jobs = NULL,
-  keep_data = FALSE
+  keep_data = FALSE,
+  subset = NULL,
+  contrasts = NULL,
+  rule = NULL,
+  adjuster = NULL,
+  reviewed = NULL,
+  population = NULL,
+  labels = NULL
 )
 
 dwols(
@@ -38,14 +45,21 @@ dwols(
   cov_type = NULL,
   seed = 0,
   n_jobs = NULL,
-  keep_data = FALSE
+  keep_data = FALSE,
+  subset = NULL,
+  contrasts = NULL,
+  rule = NULL,
+  adjuster = NULL,
+  reviewed = NULL,
+  population = NULL,
+  labels = NULL
 )
 }
 \arguments{
 \item{stages}{a list of \code{\link[=Stage]{Stage()}}, one for each decision, first to last.}
 
 \item{data}{a data frame, tibble or data.table with a row for each patient. Outcomes are \code{NA} where no chart was
-reviewed.}
+reviewed. If it is left out, the columns are found where the call is made, as inside \code{with()}.}
 
 \item{imputation}{the surrogates, as a one-sided formula or a list of these named by outcome. The terms of the
 stages that hold no outcome are added.}
@@ -65,18 +79,38 @@ probability of review, or a one-sided formula by which to estimate it.}
 \item{missing}{what to do with a patient who lacks a covariate or a treatment: \code{"raise"} an error, \code{"drop"} the
 patient, or give a blank covariate an \code{"indicator"} of its own.}
 
-\item{higher_is_better}{whether the rule should raise the total outcome or lower it.}
+\item{higher_is_better}{whether the rule should raise the total outcome or lower it. With competing risks it must be
+given.}
 
 \item{folds}{folds for cross-fitting the imputer; by default 10, or 5 under \code{"refit"}.}
 
 \item{cov_type}{\code{"HC3"} (the default), the plain sandwich \code{"HC0"}, or \code{"paper"}, which takes the unlabelled sample
 to be infinite.}
 
-\item{seed}{seeds the folds and the imputer. \code{set.seed()} has no effect.}
+\item{seed}{seeds an imputer that draws at random, such as the forest, and the folds of \code{"refit"}. The default
+method's folds depend on the data alone. \code{set.seed()} has no effect.}
 
 \item{n_jobs}{workers for many unlabelled patients, forests and scikit-learn estimators.}
 
 \item{keep_data}{whether \code{saveRDS()} keeps the patients with the fit; see \code{\link[=save_fit]{save_fit()}}.}
+
+\item{subset}{the rows to use, as for \code{lm()}. A condition also applies to \code{unlabeled}.}
+
+\item{contrasts}{a list named by factor, as for \code{lm()}.}
+
+\item{rule}{\code{"plain"} follows the coefficients. \code{"shrunk"} shrinks the treatment effects, and borrows from how the
+treatment moves the surrogates, which gives a better rule from few charts; see \code{\link[=rule_coef]{rule_coef()}}.}
+
+\item{adjuster}{what learns the scores of a stage's \code{confounders}: \code{"linear"} is penalised regression, \code{"auto"} also
+finds curves and interactions, and a list of two scikit-learn estimators is a classifier and a regressor.}
+
+\item{reviewed}{covariates and treatments that are \code{NA} unless the chart was read, as names or as \code{~ smoker + drug1}.
+They may name entries of \code{imputation}.}
+
+\item{population}{the condition for belonging in the study, such as \code{~ confirmed == 1}. Unlike \code{subset}, it may read a
+reviewed column.}
+
+\item{labels}{names for readers, such as \code{c(age = "Age (years)")}. A column's attribute \code{label} is the default.}
 }
 \value{
 An object of class \code{"ssdtr"}. Its element \code{python} is the Python fit, for as long as the session lasts.
@@ -86,17 +120,30 @@ An object of class \code{"ssdtr"}. Its element \code{python} is the Python fit, 
 others have only surrogates. \code{dwols()} is dynamic weighted least squares. Its treatment effects are consistent if
 either a stage's propensity or its main effects are right, provided that every tailoring term is also a main effect.
 }
+\section{Formulas}{
+
+As in \code{lm()}, a name that is no column is looked up where the formula was written. A constant, as in
+\code{I(age > cutoff)}, is written into the rule with the value that it has at the time of the fit. Contrasts come from
+\verb{contrasts =}, from the factor, from \code{C()} or from \code{options()}. Those of \code{contr.treatment}, \code{contr.SAS}, \code{contr.sum},
+\code{contr.helmert} and \code{contr.poly} are supported, and others are refused. Two things differ from \code{lm()}, and a message
+says so once in a session:
+\itemize{
+\item \code{ns()}, \code{bs()}, \code{poly()} and \code{scale()} are learned from the reviewed patients who face the decision, and not from
+all rows.
+\item An ordered factor gets treatment contrasts, unless you ask for others, as in \code{C(grade, contr.poly)}.
+}
+}
+
 \section{How columns are read}{
 
-A formula reads only columns of \code{data}, never variables of the session. A column that the model does not use may
-hold anything.
+A column that the model does not use may hold anything.
 \itemize{
 \item A factor keeps its levels and their order, and the level that \code{addNA()} adds is a category like any other.
 \item Text is a factor, with the reference level that \code{lm()} would give it. Decimal numbers held as text are numbers.
-\item An ordered factor can be compared, as in \code{I(grade >= "mid")}. It gets treatment contrasts; \code{C(grade, Poly)} gives
-polynomial ones, and the same rule.
+\item An ordered factor can be compared, as in \code{I(grade >= "mid")}.
 \item Codes that haven marks as missing are blanks. A labelled column is read by its labels where a formula quotes one,
 and by its codes where a formula computes with it. By itself it is a category if every value has a label.
+\item A \code{difftime} is a number in its own unit. Horizons, times and new patients are converted to that unit.
 \item A matrix with one column, as from \code{scale()}, is that column.
 }
 }
@@ -109,8 +156,8 @@ dwols(first, load_ibd(), imputation = ~ pain_6m + remission_6m)
 \dontshow{\}) # examplesIf}
 }
 \references{
-Sonabend-W, Laha, Ananthakrishnan, Cai and Mukherjee. Semi-Supervised Off Policy Reinforcement Learning.
-arXiv 2012.04809.
+Sonabend-W, Laha, Ananthakrishnan, Cai and Mukherjee. (2023). Semi-Supervised Off-Policy Reinforcement
+Learning and Value Estimation for Dynamic Treatment Regimes. Journal of Machine Learning Research 24(323), 1-86.
 }
 \seealso{
 \code{\link[=summary.ssdtr]{summary.ssdtr()}}, \code{\link[=tidy.ssdtr]{tidy.ssdtr()}}, \code{\link[=describe]{describe()}}, \code{\link[=recommend]{recommend()}}, \code{\link[=compare]{compare()}}, \code{\link[=diagnostics]{diagnostics()}}

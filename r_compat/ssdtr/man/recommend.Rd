@@ -19,7 +19,7 @@ recommend(object, newdata, stage = NULL, ...)
 
 \item{stage}{the number of the stage; optional if there is only one.}
 
-\item{...}{not used.}
+\item{...}{refused.}
 
 \item{level}{the level of the intervals.}
 }

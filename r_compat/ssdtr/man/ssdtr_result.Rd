@@ -10,17 +10,21 @@
 \usage{
 \method{as.data.frame}{ssdtr_result}(x, ...)
 
-\method{tidy}{ssdtr_result}(x, ...)
+\method{tidy}{ssdtr_result}(x, ..., conf.int = NULL, conf.level = NULL)
 
 \method{toLatex}{ssdtr_result}(object, ...)
 
 \method{toLatex}{ssdtr}(object, ...)
 }
 \arguments{
-\item{x, object}{a result of \code{\link[=value]{value()}}, \code{\link[=compare]{compare()}}, \code{\link[=efficiency]{efficiency()}}, \code{\link[=bootstrap]{bootstrap()}}, \code{\link[=plan]{plan()}}, \code{\link[=describe]{describe()}}, \code{\link[=tree]{tree()}}
-or \code{\link[=table_one]{table_one()}}. \code{toLatex()} takes a fit, or a result that prints as a table of several rows.}
+\item{x, object}{a result, such as that of \code{\link[=value]{value()}}, \code{\link[=compare]{compare()}}, \code{\link[=efficiency]{efficiency()}}, \code{\link[=bootstrap]{bootstrap()}}, \code{\link[=plan]{plan()}},
+\code{\link[=describe]{describe()}}, \code{\link[=tree]{tree()}} or \code{\link[=table_one]{table_one()}}. \code{toLatex()} takes a fit, or a result that prints as a table of several rows.}
 
-\item{...}{not used.}
+\item{...}{refused.}
+
+\item{conf.int}{whether to keep the confidence limits, in a table that has them.}
+
+\item{conf.level}{their level, for a value, a comparison, a difference or a bootstrap; by default the result's own.}
 }
 \value{
 A data frame, a tibble, or lines of LaTeX for the booktabs package.

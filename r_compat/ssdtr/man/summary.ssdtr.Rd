@@ -6,6 +6,7 @@
 \alias{vcov.ssdtr}
 \alias{confint.ssdtr}
 \alias{nobs.ssdtr}
+\alias{df.residual.ssdtr}
 \alias{formula.ssdtr}
 \title{Coefficients and their uncertainty}
 \usage{
@@ -19,6 +20,8 @@
 
 \method{nobs}{ssdtr}(object, ...)
 
+\method{df.residual}{ssdtr}(object, ...)
+
 \method{formula}{ssdtr}(x, stage = NULL, ...)
 }
 \arguments{
@@ -28,7 +31,7 @@
 
 \item{level}{the level of the intervals.}
 
-\item{...}{not used.}
+\item{...}{refused.}
 
 \item{parm}{positions, or names in either spelling. A name without its stage gives that term at every stage that
 has it.}
@@ -36,7 +39,8 @@ has it.}
 \value{
 \code{summary()} returns an object that prints the fit, with a matrix as its element \code{coefficients}. \code{nobs()}
 counts the labelled and unlabelled patients whom the method used. \code{formula()} returns a stage's Q formula, or a
-list of them if there are several.
+list of them if there are several. \code{df.residual()} is the degrees of freedom of the tests, which is \code{Inf}
+without clusters.
 }
 \description{
 Coefficients and their uncertainty

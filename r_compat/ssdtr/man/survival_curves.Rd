@@ -5,7 +5,7 @@
 \alias{plot_survival}
 \title{Survival curves of regimes}
 \usage{
-survival_curves(comparison, regimes = NULL, times = NULL)
+survival_curves(comparison, regimes = NULL, times = NULL, reference = NULL)
 
 plot_survival(comparison, regimes = NULL, times = NULL)
 }
@@ -15,7 +15,10 @@ plot_survival(comparison, regimes = NULL, times = NULL)
 \item{regimes}{names of regimes in it. The default is all, or if they are more than five, only the best of the fixed
 regimes beside the others.}
 
-\item{times}{times from the first decision, up to the sum of the horizons; by default about twelve, evenly spaced.}
+\item{times}{times from the first decision, up to the sum of the horizons, as numbers or as a \code{difftime}. The
+default is about twelve, evenly spaced.}
+
+\item{reference}{a regime to subtract from each, at each time.}
 }
 \value{
 \code{survival_curves()} returns a data frame with a row for each regime and time, and pointwise intervals.

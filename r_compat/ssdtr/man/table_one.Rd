@@ -4,7 +4,14 @@
 \alias{table_one}
 \title{Table 1}
 \usage{
-table_one(object, stage = 1, columns = NULL)
+table_one(
+  object,
+  stage = 1,
+  columns = NULL,
+  medians = FALSE,
+  weighted = FALSE,
+  min_count = NULL
+)
 }
 \arguments{
 \item{object}{a fit.}
@@ -12,6 +19,13 @@ table_one(object, stage = 1, columns = NULL)
 \item{stage}{the number of the stage.}
 
 \item{columns}{any columns of the data, as names or as \code{~ age + sex}. The default is those of the stage's formulas.}
+
+\item{medians}{whether the numbers get medians with quartiles in place of means, or the columns that do.}
+
+\item{weighted}{whether to weight each arm by the inverse propensities, and the reviewed by the inverse chance of
+review.}
+
+\item{min_count}{hide the counts below this, and the cells from which they could be worked out.}
 }
 \value{
 A \link[=ssdtr_result]{result} whose \code{table} is laid out for a paper. \code{means}, \code{sds} and \code{counts} have the same

@@ -7,7 +7,14 @@
 \alias{augment.ssdtr}
 \title{A fit as tidy tables}
 \usage{
-\method{tidy}{ssdtr}(x, conf.int = FALSE, conf.level = 0.95, stage = NULL, ...)
+\method{tidy}{ssdtr}(
+  x,
+  conf.int = FALSE,
+  conf.level = 0.95,
+  stage = NULL,
+  ...,
+  exponentiate = FALSE
+)
 
 \method{as.data.frame}{ssdtr}(x, ..., conf.int = TRUE)
 
@@ -22,7 +29,9 @@
 
 \item{stage}{the number of one stage. By default \code{tidy()} gives all, and \code{augment()} the first.}
 
-\item{...}{passed from \code{as.data.frame()} to \code{tidy()}.}
+\item{...}{passed from \code{as.data.frame()} to \code{tidy()}. Other arguments are refused.}
+
+\item{exponentiate}{whether to give \code{exp()} of the estimates and the limits, as for an outcome on the log scale.}
 
 \item{data}{the data that the model was fitted to, with any further columns.}
 
@@ -41,6 +50,13 @@ advantage's \code{.se.advantage}. The fit's own patients also get \code{.fitted}
 \description{
 These are broom's generics, and work with or without broom attached. Terms are named as \code{lm()} would name them.
 }
+\section{Multiple imputation}{
+
+\code{mice::pool()} applies Rubin's rules to a list of fits, values or comparisons, or of the results of \code{\link[=difference]{difference()}}.
+It keeps the stages apart by \code{tidy()}'s column \code{component}. Impute only the covariates: leave the outcomes of
+unreviewed charts blank, and out of mice's predictors, and let the surrogates predict in their place.
+}
+
 \examples{
 \dontshow{if (ssdtr_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 fit <- example_fit()

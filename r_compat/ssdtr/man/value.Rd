@@ -10,7 +10,8 @@ value(
   estimator = "dr",
   trim = 0.01,
   cv = NULL,
-  level = 0.95
+  level = 0.95,
+  subset = NULL
 )
 }
 \arguments{
@@ -25,6 +26,9 @@ value(
 \item{cv}{judge each of this many folds by the rule that is learned from the others.}
 
 \item{level}{the level of the intervals.}
+
+\item{subset}{judge the same regimes among the patients who meet a condition at baseline, such as \code{age >= 65}. It may
+read the first treatment, which gives the effect among the treated.}
 }
 \value{
 A \link[=ssdtr_result]{result} of class \code{"ssdtr_value"}, with the \code{estimate}, its \code{se}, its \code{conf.int}, and the

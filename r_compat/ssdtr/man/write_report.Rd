@@ -11,7 +11,8 @@ write_report(
   comparison = NULL,
   tree = NULL,
   bootstrap = NULL,
-  level = 0.95
+  level = 0.95,
+  min_count = NULL
 )
 }
 \arguments{
@@ -26,13 +27,15 @@ write_report(
 \item{tree, bootstrap}{the results of \code{\link[=tree]{tree()}} and \code{\link[=bootstrap]{bootstrap()}}. Each gets a section if it is given.}
 
 \item{level}{the level of the intervals.}
+
+\item{min_count}{hide the counts of patients below this, and leave single patients out of the plots.}
 }
 \value{
 \code{path}, invisibly.
 }
 \description{
 Writes one HTML page that starts with the rule, its value and the warnings. The patients, the effects, the
-diagnostics and the methods follow. Some of its plots show single labelled patients as points.
+diagnostics and the methods follow. Without \code{min_count}, some of its plots show single labelled patients as points.
 }
 \examples{
 \dontshow{if (ssdtr_available() && reticulate::py_module_available("matplotlib")) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

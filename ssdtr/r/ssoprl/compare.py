@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ssdtr.errors import InputError, check_choice, check_count
-from ssdtr.model import QLearning
+from ssdtr.model import QLearning, cohort_of
 from ssdtr.parallel import one_blas_thread, progress
 from ssdtr.r.ssoprl import ours
 from ssdtr.r.ssoprl.agreement import Crosscheck, Row
@@ -19,6 +19,7 @@ from ssdtr.r.ssoprl.departures import DEPARTURES, Equations, Numbers
 from ssdtr.r.ssoprl.imputations import fixed_imputations
 from ssdtr.r.ssoprl.problem import Problem, build_problem, check_imputable, refuse
 from ssdtr.r.ssoprl.reference import LEARNERS, Outputs, Reference
+from ssdtr.results.fit import analysis_of
 
 # In standard errors, so that no unit of measurement can make a gap look small.
 _TOLERANCE = 1e-6
@@ -77,8 +78,8 @@ def replay(model: QLearning, path: str | os.PathLike[str], *, end_to_end: bool =
 def _problem_of(model: QLearning) -> Problem:
     if not isinstance(model, QLearning):
         raise InputError(f"model must be an ssdtr.QLearning, before .fit(), not {type(model).__name__}.")
-    problem = build_problem(model._cohort)
-    for position in ours.analysis_of(model.fit("supervised")).propensities.separated:
+    problem = build_problem(cohort_of(model))
+    for position in analysis_of(model.fit("supervised"), ours.PURPOSE).propensities.separated:
         refuse("propensity models that do not separate the arms", f"Use fewer terms in that of stage {position + 1}.")
     return problem
 
@@ -105,7 +106,7 @@ def _report(model: QLearning, problem: Problem, outputs: Outputs, end_to_end: bo
 def _same_inputs(model: QLearning, equations: Equations, outputs: Outputs) -> Iterator[Row]:
     problem, theirs, imputed = equations.problem, outputs.same_imputations, fixed_imputations(equations.problem)
     fit = model.fit("supervised", cov_type="HC0")
-    plain, refit = ours.read_fit(fit, problem), ours.read_fit(ours.fit_with(model._cohort, imputed), problem)
+    plain, refit = ours.read_fit(fit, problem), ours.read_fit(ours.fit_with(cohort_of(model), imputed), problem)
     errors = {key: _TOLERANCE * np.array(theirs["supervised"][key]) for key in ("bse", "value_se")}
     tolerance = {"params": errors["bse"], "value": errors["value_se"], **errors}
     rewrite = partial(equations.supervised, plain.bandwidths)

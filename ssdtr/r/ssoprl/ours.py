@@ -20,8 +20,10 @@ from ssdtr.r.ssoprl.imputations import INVERSE, Imputed
 from ssdtr.r.ssoprl.problem import FOLDS, Problem
 from ssdtr.refit.analysis import Refit
 from ssdtr.refit.value import second_inverse
-from ssdtr.results.fit import QLearningResults
+from ssdtr.results.fit import QLearningResults, analysis_of
 from ssdtr.results.recording import make_record
+
+PURPOSE = "The cross-check"
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,8 @@ def read_fit(fit: QLearningResults, problem: Problem) -> Fitted:
         "value": np.array([value.estimate]),
         "value_se": np.array([value.se]),
     }
-    analysis = analysis_of(fit)
+    analysis = analysis_of(fit, PURPOSE)
     return Fitted(numbers, with_bandwidths(_evaluation(analysis), analysis.sample).bandwidths)
-
-
-def analysis_of(fit: QLearningResults) -> Analysis:
-    return fit._live("The cross-check")
 
 
 def _evaluation(analysis: Analysis) -> Evaluation:
@@ -57,18 +55,18 @@ def _evaluation(analysis: Analysis) -> Evaluation:
 
 def read_propensities(fit: QLearningResults) -> list[np.ndarray]:
     """Return each stage's probabilities of the second arm, for the labelled patients."""
-    analysis = analysis_of(fit)
+    analysis = analysis_of(fit, PURPOSE)
     of_every_arm, blocks = analysis.propensities.of_every_arm, analysis.sample.labeled
     return [np.concatenate([of_every_arm(block, stage)[1, 0] for block in blocks]) for stage in (0, 1)]
 
 
 def read_imputations(fit: QLearningResults) -> Imputed:
     """Return what a `refit` fit and its value imputed."""
-    analysis = analysis_of(fit)
+    analysis = analysis_of(fit, PURPOSE)
     assert isinstance(analysis, Refit)
     sample, evaluation = analysis.sample, _evaluation(analysis)
     inverse = np.concatenate([second_inverse(evaluation, block) for block in sample.labeled])
-    predictors = analysis.imputations.predict, analysis.impute([analysis._derived("the inverse", inverse)]).on_block
+    predictors = analysis.imputations.predict, analysis.impute([analysis.derived("the inverse", inverse)]).on_block
 
     def predictions(block: Any) -> list[np.ndarray]:
         return [np.vstack([predict(block) for predict in predictors])]

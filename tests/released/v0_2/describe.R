@@ -22,8 +22,8 @@ signature <- function(f) {
 }
 
 methods <- getNamespaceInfo("ssdtr", "S3methods")
-functions <- sort(c(getNamespaceExports("ssdtr"), paste(methods[, 1], methods[, 2], sep = ".")))
-functions <- lapply(mget(functions, asNamespace("ssdtr"), inherits = TRUE), signature)
+functions <- mget(c(getNamespaceExports("ssdtr"), unlist(methods[, 3])), asNamespace("ssdtr"), inherits = TRUE)
+functions <- lapply(functions[!duplicated(names(functions))], signature)
 functions <- Filter(function(f) length(f$arguments), functions)
 jsonlite::write_json(list(r_functions = functions, r_results = lapply(made, shape)), arguments[2], auto_unbox = TRUE)
 

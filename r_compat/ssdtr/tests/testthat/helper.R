@@ -3,6 +3,14 @@ skip_without_python <- function() skip_if_not(ssdtr_available(), "needs the Pyth
 delayedAssign("ibd", load_ibd())
 delayedAssign("fit", example_fit())
 
+# A simulated trial with a censored time, in days.
+timed_trial <- function(size = 400) {
+  data <- simulated(size)
+  lived <- rexp(size, ifelse(data$drug == "a", 1 / 600, 1 / 300))
+  followed <- runif(size, 0, 1500)
+  transform(data, days = pmin(lived, followed), died = as.numeric(lived < followed))
+}
+
 # A simulated cohort with one decision, in which the first `reviewed` charts were read.
 simulated <- function(size = 400, reviewed = size) {
   set.seed(1)

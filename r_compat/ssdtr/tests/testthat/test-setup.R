@@ -39,3 +39,21 @@ test_that("wrong arguments are named", {
   expect_error(recommend(1, data.frame()), "result of qlearning")
   expect_error(diagnostics(1), "result of qlearning")
 })
+
+test_that("reticulate must be new enough for the Python", {
+  needs <- function(version, has) needed_reticulate(NULL, numeric_version(version), numeric_version(has))
+  expect_null(needs("3.11", "1.28"))
+  expect_equal(c(needs("3.12", "1.32"), needs("3.13", "1.39"), needs("3.14", "1.28")), c("1.33", "1.40", "1.40"))
+  expect_null(c(needs("3.12", "1.33"), needs("3.13", "1.40")))
+})
+
+test_that("the citation names the paper and the package", {
+  cited <- format(citation("ssdtr"), "text")
+  expect_match(cited[1], "Sonabend-W A.*2023")
+  expect_match(cited[2], "The ssdtr developers (2", fixed = TRUE)
+})
+
+test_that("a number in a formula has the digits that it needs, and no more", {
+  expect_equal(as_text(quote(x > 2.8 & y == "2.7999999999999998" & z < 1e-07)), 'x > 2.8 & y == "2.7999999999999998" & z < 1e-07')
+  expect_identical(str2lang(as_text(call("c", 0.1 + 0.2, 1 / 3))), call("c", 0.1 + 0.2, 1 / 3))
+})

@@ -1,0 +1,83 @@
+# The Python objects that R's results stand for, and how they come back after readRDS().
+
+# Ties an R result to its Python object. `saved` is the text of a saved file, from which it can be loaded again.
+with_session <- function(x, class, python, ...) {
+  structure(x, class = class, session = list2env(list(python = python, ...), parent = emptyenv()))
+}
+
+is_alive <- function(python) !is.null(python) && !reticulate::py_is_null_xptr(python)
+
+# Returns the Python object behind a fit or a tree, which after readRDS() is first loaded again.
+live <- function(object) {
+  session <- attr(object, "session")
+  if (is_alive(session$python)) return(session$python)
+  path <- tempfile(fileext = ".json")
+  on.exit(unlink(path))
+  writeLines(session$saved, path, useBytes = TRUE)
+  session$python <- python("load", path = path)$python
+  session$loaded <- TRUE
+  session$python
+}
+
+live_fit <- function(object) {
+  check_class(object, "ssdtr", "qlearning() or dwols()")
+  live(object)
+}
+
+# The Python fit with its patients. After readRDS(), a fit that kept its data is first fitted again.
+with_patients <- function(object) {
+  fit <- live_fit(object)
+  session <- attr(object, "session")
+  if (is.null(session$model) || !isTRUE(session$loaded)) return(fit)
+  again <- suppressWarnings(fit_in_python(session$model), classes = "ssdtr_warning")$python
+  tables <- lapply(list(fit, again), function(fit) python("inference", fit = fit, stage = NULL, alpha = 0.05)$table)
+  if (!isTRUE(all.equal(tables[[1]], tables[[2]], tolerance = 1e-6))) {
+    fail("The kept data no longer give the saved fit, so ssdtr or an unlabeled file has changed. Call update(fit).")
+  }
+  session$loaded <- FALSE
+  session$python <- again
+}
+
+# The data frame that a fit was made from, or NULL once it is gone.
+data_of <- function(object) {
+  session <- attr(object, "session")
+  session$kept %||% if (!is.null(session$data)) rlang::wref_value(session$data)$data
+}
+
+digest_of <- function(fit) rlang::hash(attr(fit, "session")$saved)
+
+# Notes how a result was made, so that a later session can make it again. It carries only a fit that keeps its data.
+with_recipe <- function(result, fit, maker, arguments, carry = TRUE) {
+  keeps_data <- !is.null(attr(fit, "session")$model)
+  # A function would take its environment, and any patients in it, into the saved file.
+  if (!keeps_data && any(rapply(arguments, is.function, how = "unlist"))) return(result)
+  recipe <- list(maker = maker, arguments = arguments, digest = digest_of(fit), fit = if (keeps_data && carry) fit)
+  list2env(list(recipe = recipe, source = with_patients(fit)), attr(result, "session"))
+  result
+}
+
+# Returns the Python object behind any result. If it is lost, or belongs to another copy of `fit`, it is made again.
+live_result <- function(result, fit = NULL) {
+  session <- attr(result, "session")
+  recipe <- session$recipe
+  if (!is.null(fit) && !identical(recipe$digest, digest_of(fit))) fit <- NULL
+  if (is.null(fit) && is_alive(session$python)) return(session$python)
+  fit <- fit %||% recipe$fit
+  if (is.null(fit) && inherits(result, "ssdtr_tree")) return(live(result))
+  if (is.null(fit)) needs_data("This needs the patients, which the saved result does not hold, so make it again.")
+  if (identical(session$source, with_patients(fit))) return(session$python)
+  again <- suppressWarnings(do.call(recipe$maker, c(list(fit), recipe$arguments)), classes = "ssdtr_warning")
+  if (!isTRUE(all.equal(again$table, result$table, tolerance = 1e-6))) {
+    fail("The fit no longer gives this saved result, so ssdtr or a regime has changed. Make it again.")
+  }
+  session$source <- with_patients(fit)
+  session$python <- attr(again, "session")$python
+}
+
+# Calls a method of a result. The answer is kept with the result, so that it is still there after readRDS().
+remembered <- function(result, method, ...) {
+  session <- attr(result, "session")
+  key <- paste(method, rlang::hash(send(list(...))))
+  if (is.null(session$answers[[key]])) session$answers[[key]] <- invoke(live_result(result), method, ...)
+  session$answers[[key]]
+}

@@ -16,7 +16,7 @@ import numpy as np
 from ssdtr.equations.arrays import pick, total
 from ssdtr.equations.covariance import CovarianceType, ScoreCovariance, score_covariance
 from ssdtr.equations.propensity import Propensities
-from ssdtr.equations.recursion import CENSORED, DECISION, Derivatives, Differentiator, Recursion, Regime
+from ssdtr.equations.recursion import CENSORED, Derivatives, Differentiator, Recursion, Regime
 from ssdtr.equations.sample import Block, Sample
 from ssdtr.equations.solver import Solution, recursion_of
 from ssdtr.equations.steps import Weighted, WeightedDecision, decisions
@@ -41,7 +41,8 @@ class Estimate:
 class Everyone:
     """The patients among whom a value is a mean. A subset overrides `members`."""
 
-    def members(self, block: Any) -> np.ndarray:
+    def members(self, block: Block, arm: int | None = None) -> np.ndarray:
+        """Return 1 for the members, or for those who would be members had their first treatment been `arm`."""
         return np.ones((1, 1))
 
     def reach(self, recursion: Recursion) -> np.ndarray:
@@ -153,7 +154,7 @@ class ValueSums:
 
     `counts` holds, by plain counting: trimmed probabilities, probabilities in all, and over the labelled
     patients the final weights and their squares. `overlap` has by stage the weight of the regime's followers so far
-    for whom its arm is rare, and that of them all.
+    for whom its arm is rare, and that of them all. A learned rule rests on every open arm.
     """
 
     weight: float
@@ -177,9 +178,10 @@ def value_sums(evaluation: Evaluation, block: Block) -> ValueSums:
         assert isinstance(step, Weighted)
         facing = counted * block.eligible(step.number)
         counts[:2] += (facing * step.trimmed(recursion)).sum(), facing.sum()
-        if step.moment == DECISION and step.number in regime.propensities.models:
+        if isinstance(step, WeightedDecision) and step.number in regime.propensities.models:
             chances, reaching = regime.propensities.of_every_arm(block, step.number), facing * followers
-            is_rare = pick(chances, step.arm(recursion)) < RARE_ARM / len(chances)
+            is_rare = (chances < RARE_ARM / len(chances)) & block.available(step.number)
+            is_rare = pick(is_rare, step.arm(recursion)) if step.rule else is_rare.any(axis=0)
             overlap[step.stage] = (reaching * is_rare).sum(), reaching.sum()
         # Those who died before a censored horizon were not lost.
         if step.moment != CENSORED:

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from ssdtr.display.inference import critical_value
@@ -17,7 +16,9 @@ from ssdtr.evaluation.arithmetic import covariance_of
 from ssdtr.evaluation.cross_validation import FoldError
 from ssdtr.evaluation.fixed import fixed_regimes
 from ssdtr.evaluation.forest import plot_intervals
-from ssdtr.evaluation.origin import BEST_FIXED, FLATTERED, Origin, Source
+from ssdtr.evaluation.origin import BEST_FIXED, FLATTERED, Origin, Pair, Source
+from ssdtr.evaluation.sensitivity import Sensitivity
+from ssdtr.evaluation.subgroups import Subgroups
 from ssdtr.evaluation.subsets import read_subsets
 from ssdtr.evaluation.survival_curves import plot_survival, survival_table, why_no_curves
 from ssdtr.evaluation.values import OBSERVED, Settings
@@ -35,25 +36,7 @@ DEFAULT_FOLDS = 5
 _MOST_CURVES = 5
 
 
-class _FormerNames:
-    """The names by which other rooms read a result before `origin_of`."""
-
-    _origin: Origin
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ["_record", "_facts", "_estimator", "_trim", "_cv", "_alpha", "_reference", "_values", "_notes"]:
-            raise AttributeError(name)
-        origin = self._origin
-        return next(getattr(o, name[1:]) for o in (origin, origin.settings, origin.record) if hasattr(o, name[1:]))
-
-    def _unit(self, name: str) -> np.ndarray:
-        return np.array([name])
-
-    def _contrasts(self, names: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame([self._origin.contrasts[str(names.item())].test(self._origin.alpha)])
-
-
-class Value(_FormerNames, Printable):
+class Value(Printable):
     """The mean total outcome if every patient were treated by a regime.
 
     Attributes
@@ -87,7 +70,7 @@ class Value(_FormerNames, Printable):
         return TextSummary(tables, origin.notes())
 
 
-class Comparison(_FormerNames, Tabular):
+class Comparison(Tabular):
     """The values of several regimes, and their differences, paired by patient.
 
     Attributes
@@ -105,6 +88,7 @@ class Comparison(_FormerNames, Tabular):
 
     def __init__(self, origin: Origin, source: Source) -> None:
         self._origin, self._source, best = origin, source, origin.values.best_fixed
+        self._record, self._facts, self._reference = origin.record, origin.record.facts, origin.reference
         self.table = origin.contrasts.table(origin.names, origin.reference)
         self.best_fixed = None if best is None else origin.names[best]
         self.tailoring = None if best is None else self.difference(origin.name_of("learned"), BEST_FIXED)
@@ -124,6 +108,30 @@ class Comparison(_FormerNames, Tabular):
         """Return the covariance matrix of the values."""
         covariance = covariance_of(self._origin.values.estimates[: len(self.table)])
         return pd.DataFrame(covariance, self.table.index, self.table.index)
+
+    def subgroups(self, first: str, second: str, by: str) -> Subgroups:
+        """Estimate the first regime's value minus the second's within groups, and test that the groups are alike.
+
+        Parameters
+        ----------
+        first, second : str
+            Names in `table`, or "best fixed", which is then picked within each group.
+        by : str
+            A column, or an expression such as ``"age >= 65"``, that was known at the first decision; or the first
+            treatment. Blanks make a group of their own.
+
+        Returns
+        -------
+        Subgroups
+        """
+        return Subgroups(Pair.of(self._origin, self._source, first, second), by)
+
+    def sensitivity(self, first: str, second: str) -> Sensitivity:
+        """Say how strong an unrecorded confounder would have to be to explain the two regimes' difference away.
+
+        Values that are risks get the E-value. A model with one decision gets bounds, for any outcome.
+        """
+        return Sensitivity(Pair.of(self._origin, self._source, first, second))
 
     def survival(
         self,

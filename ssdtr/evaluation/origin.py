@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from ssdtr.errors import EstimationWarning, warn
-from ssdtr.evaluation.arithmetic import Contrasts
+from ssdtr.equations.value import Evaluation
+from ssdtr.errors import EstimationWarning, check_choice, warn
+from ssdtr.evaluation.arithmetic import Contrasts, Quantity
 from ssdtr.evaluation.subsets import Subset
 from ssdtr.evaluation.values import Settings, Valuation, Values
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.record.record import Record
+from ssdtr.record.wording import regime_name
 
 BEST_FIXED = "best fixed"
 FLATTERED = "The rule is judged on the patients that it was learned from, which flatters it."
@@ -100,3 +102,39 @@ class Origin:
         if self.settings.estimator == "plugin":
             notes.append("The plug-in value is right only if the Q models are.")
         return notes + self.values.warnings + data_notes(self.record.facts)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two regimes of a comparison. The `source` has only the regimes that it takes to estimate them again."""
+
+    origin: Origin
+    source: Source
+    first: str
+    second: str
+
+    @classmethod
+    def of(cls, origin: Origin, source: Source, first: str, second: str) -> Pair:
+        needed = {first, second}
+        for name in (first, second):
+            check_choice("regime", name, list(origin.contrasts.values))
+            if name not in origin.names:
+                needed |= {origin.name_of("learned"), *origin.fixed}
+        regimes = {name: regime for name, regime in source.regimes.items() if name in needed}
+        return cls(origin, replace(source, regimes=regimes), first, second)
+
+    @property
+    def _positions(self) -> list[int]:
+        return [[*self.source.regimes, BEST_FIXED].index(name) for name in (self.first, self.second)]
+
+    def difference(self, values: Values) -> Quantity:
+        first, second = (values.estimates[at] for at in self._positions)
+        return first - second
+
+    def evaluations(self, valuation: Valuation) -> list[Evaluation]:
+        return [valuation.judged[0][at].evaluation for at in self._positions]
+
+    @staticmethod
+    def words(origin: Origin, first: str, second: str, link: str) -> str:
+        names = [regime_name(origin.record, name) for name in (first, second)]
+        return f" {link} ".join("the" + name[3:] if name.startswith("The ") else name for name in names)

@@ -48,8 +48,7 @@ class Grouping:
         cohort = analysis.cohort
         if not isinstance(text, str):
             raise InputError(f'{argument}= takes a column or a condition as text, such as "age >= 65", not {text!r}.')
-        if analysis.method == "refit":
-            raise InputError(f'method="refit" is the paper\'s estimator, and takes no {argument}=. Use "augmented".')
+        refuse_refit(analysis, f"{argument}=")
         table = cohort.labeled.table
         node = parse_condition(f"`{text}`" if text in table.frame.columns else table.respell(text))
         if not node.columns:
@@ -89,17 +88,18 @@ class Grouping:
             )
         return Coded((holds == 1).astype(np.intp), (False, True))
 
-    def subset(self, spec: Spec, level: Label | None = True) -> Subset:
-        """Return the patients of one level; None stands for a blank."""
-        return (_ByTreatment if spec.stages[0].treatment in self.node.columns else Subset)(self, level)
-
-    def subsets(self, analysis: Analysis) -> list[Subset]:
-        """Return a subset for each level that a reviewed patient has, in order, and last for the blanks."""
-        reviewed = [_real(self.levels(block)) for block in analysis.sample.labeled]
+    def reviewed_levels(self, sample: Sample) -> list[Label | None]:
+        """Return the levels that a reviewed patient has, in order, and last None if one has a blank."""
+        reviewed = [_real(self.levels(block)) for block in sample.labeled]
         levels = list(dict.fromkeys(level for column in reviewed for level in levels_in_use(column)))
         order = [level for level in reviewed[0].order or reviewed[0].levels if level in levels]
         blank = [None] * any((column.codes < 0).any() for column in reviewed)
-        return [self.subset(analysis.cohort.spec, level) for level in [*dict.fromkeys(order + levels), *blank]]
+        return [*dict.fromkeys(order + levels), *blank]
+
+
+def refuse_refit(analysis: Analysis, wanted: str) -> None:
+    if analysis.method == "refit":
+        raise InputError(f'method="refit" is the paper\'s estimator, which has no {wanted}. Use method="augmented".')
 
 
 def _real(column: Coded) -> Coded:
@@ -145,14 +145,22 @@ def _check_baseline(cohort: Cohort, name: str, argument: str) -> None:
 
 @dataclass(frozen=True)
 class Subset(Everyone):
-    """The patients of one `level` of a grouping."""
+    """The patients who have one level of each of some groupings. None stands for a blank."""
 
-    grouping: Grouping
-    level: Label | None
+    conditions: Sequence[tuple[Grouping, Label | None]]
+
+    @staticmethod
+    def of(spec: Spec, *conditions: tuple[Grouping, Label | None]) -> Subset:
+        by_treatment = any(spec.stages[0].treatment in grouping.node.columns for grouping, _ in conditions)
+        return (_ByTreatment if by_treatment else Subset)(conditions)
 
     def members(self, block: Block, arm: int | None = None) -> np.ndarray:
-        levels = block.recall(("groups", arm), repr(self.grouping), partial(self.grouping.levels, block, arm))
-        return np.atleast_2d(levels.codes < 0 if self.level is None else levels.positions_in([self.level]) == 0) * 1.0
+        members, arm = np.ones((1, 1)), arm if isinstance(self, _ByTreatment) else None
+        for grouping, level in self.conditions:
+            slot, compute = ("groups", grouping.is_condition, arm), partial(grouping.levels, block, arm)
+            levels = block.recall(slot, grouping.node.text, compute)
+            members = members * (levels.codes < 0 if level is None else levels.positions_in([level]) == 0)
+        return members
 
     def size(self, sample: Sample) -> tuple[int, int]:
         """Count the reviewed members, and the independent units that they come from."""
@@ -210,7 +218,7 @@ def read_subsets(analysis: Analysis, text: object) -> list[Subset]:
     """Read ``subset=`` into a list of one subset, or of none."""
     if text is None:
         return []
-    subset = Grouping.read(analysis, text, "subset").subset(analysis.cohort.spec)
+    subset = Subset.of(analysis.cohort.spec, (Grouping.read(analysis, text, "subset"), True))
     if not subset.is_large_enough(analysis.sample):
         raise DataError(f"subset={text!r} is too small: {needs(analysis)}. Widen it, or review more charts.")
     return [subset]
@@ -223,8 +231,11 @@ def needs(analysis: Analysis) -> str:
 
 def imbalance_warnings(analysis: Analysis, sample: Sample, subsets: Sequence[Subset]) -> Iterator[str]:
     """Warn of a grouping outside the model that predicts the first treatment: it confounds, or it came later."""
-    spec, node = analysis.cohort.spec, subsets[0].grouping.node
-    outside = [name for name in node.columns if name not in baseline_columns(spec)]
+    spec, columns = (
+        analysis.cohort.spec,
+        (name for grouping, _ in subsets[0].conditions for name in grouping.node.columns),
+    )
+    outside = [name for name in dict.fromkeys(columns) if name not in baseline_columns(spec)]
     if not outside or isinstance(subsets[0], _ByTreatment) or not knows_every_chance(analysis.cohort):
         return
     terms = partial(_excess_treated, analysis.propensities, subsets)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,11 +13,12 @@ from ssdtr.equations.propensity import Propensities
 from ssdtr.equations.sample import Sample
 from ssdtr.equations.solver import Solution
 from ssdtr.equations.steps import Rule
-from ssdtr.equations.value import ESTIMATORS, RARE_ARM, Estimate, Evaluation, Everyone, ValueSums, joint_covariance
+from ssdtr.equations.value import ESTIMATORS, Estimate, Evaluation, Everyone, ValueSums, joint_covariance
 from ssdtr.errors import InputError, check_choice, check_count, is_real
 from ssdtr.evaluation.arithmetic import Quantity
 from ssdtr.evaluation.cross_validation import CrossValidation, HeldOut
 from ssdtr.evaluation.subsets import Subset, imbalance_warnings
+from ssdtr.evaluation.weights import Weights, propensity_warnings, weight_warnings
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.completion import UnlabeledRows
 from ssdtr.parallel import one_blas_thread
@@ -26,10 +27,6 @@ from ssdtr.rules.closed_arms import check_open
 from ssdtr.rules.given import GivenRegime, read_regime
 
 OBSERVED = "observed"
-
-_FEW_FOLLOWERS = 5
-_MANY_TRIMMED = 0.02
-_MANY_WITH_RARE_ARM = 0.2
 
 
 @dataclass(frozen=True)
@@ -52,26 +49,6 @@ class Settings:
             raise InputError(f"cv={cv} is more than the {n_groups} labelled patients or clusters.")
         if cv is not None and self.estimator == "plugin":
             raise InputError('The plug-in value reads no held-out outcome, so cv= cannot judge it. Use estimator="dr".')
-
-
-@dataclass(frozen=True)
-class Weights:
-    """How a regime's inverse weights behaved.
-
-    `effective` is Kish's sample size among the labelled. `rare` has, by stage, the share of the patients for whom the
-    regime picks an arm that patients like them rarely got.
-    """
-
-    trimmed: int
-    probabilities: int
-    effective: float
-    rare: np.ndarray
-
-    @classmethod
-    def of(cls, sums: ValueSums) -> Weights:
-        (trimmed, probabilities, weights, squares), (rare, followers) = sums.counts, sums.overlap.T
-        effective = weights**2 / squares if squares else 0.0
-        return cls(round(trimmed), round(probabilities), effective, rare / np.maximum(followers, 1e-300))
 
 
 @dataclass(frozen=True)
@@ -107,10 +84,6 @@ class Values:
     best_fixed: int | None
     n_patients: int
     n_labeled: int
-
-    @property
-    def notes(self) -> list[str]:
-        return self.warnings
 
 
 @dataclass(frozen=True)
@@ -215,12 +188,13 @@ class Valuation:
             estimates = [replace(next(quantities), df=df) for _ in judged]
             weights = [None if j.evaluation.estimator == "plugin" else Weights.of(j.sums) for j in judged]
             del weights[len(self.given) :]
+            weighted = [(d, w, j.evaluation) for d, w, j in zip(descriptions, weights, judged, strict=False) if w]
             values = Values(
                 self.settings,
                 descriptions,
                 estimates,
                 weights,
-                [*shared, *_weight_warnings(self.analysis, descriptions, weights)],
+                [*shared, *weight_warnings(self.sample, weighted)],
                 bool(self.learned),
                 self.validation.folds.n_repeats if self.validation else 0,
                 self.fixed,
@@ -265,51 +239,8 @@ def _with_columns(sample: Sample, regimes: Sequence[GivenRegime | None], subsets
     """Have a streamed table bring along the columns that the regimes and the subsets read."""
     if not isinstance(sample.unlabeled, UnlabeledRows):
         return sample
-    wanted = [regime.extra for regime in regimes if regime] + [list(subset.grouping.extra) for subset in subsets[:1]]
+    wanted = [regime.extra for regime in regimes if regime] + [
+        list(grouping.extra) for subset in subsets[:1] for grouping, _ in subset.conditions
+    ]
     extra = None if None in wanted else [name for names in wanted for name in names or ()]
     return replace(sample, unlabeled=replace(sample.unlabeled, extra=extra))
-
-
-def propensity_warnings(propensities: Propensities) -> list[str]:
-    return [
-        f"Stage {at + 1}: the propensity model separates the arms perfectly for some patients, so patients like them "
-        "never get some treatment, and the value under it rests on the Q model alone. Use fewer terms in the "
-        "propensity, merge rare levels, or leave such patients out with eligible=."
-        for at in propensities.separated
-    ] + [
-        f"Stage {at + 1}: with the imputed outcomes' negative weights the propensity model has no maximum, so it was "
-        "fitted on the labelled patients alone. Use fewer terms in it that hold an outcome."
-        for at in propensities.labeled_only
-        if at not in propensities.separated
-    ]
-
-
-def _weight_warnings(
-    analysis: Analysis, descriptions: Sequence[str], weights: Sequence[Weights | None]
-) -> Iterator[str]:
-    weighted = [(description, regime) for description, regime in zip(descriptions, weights, strict=True) if regime]
-    for description, regime in weighted:
-        if regime.effective < _FEW_FOLLOWERS:
-            yield (
-                f"Extreme weights: the labelled patients who follow the regime ({description}) count for only "
-                f"{regime.effective:.1f} patients, so its value and interval rest on very few. Look at "
-                "fit.diagnostics(), raise trim, simplify the propensity, or review more charts."
-            )
-    if not weighted:
-        return
-    worst = max((regime for _, regime in weighted), key=lambda regime: regime.trimmed)
-    if worst.trimmed > _MANY_TRIMMED * worst.probabilities:
-        yield (
-            f"Extreme weights: {worst.trimmed:,} of {worst.probabilities:,} probabilities were trimmed, which biases "
-            "the value if the Q model is wrong. Try a lower trim, and look at the overlap in fit.diagnostics()."
-        )
-    description, worst = max(weighted, key=lambda pair: pair[1].rare.max())
-    if worst.rare.max() > _MANY_WITH_RARE_ARM:
-        stage = int(worst.rare.argmax())
-        least = RARE_ARM / len(analysis.cohort.designs.stages[stage].decision.arms)
-        yield (
-            f"Poor overlap at stage {stage + 1}: the regime ({description}) gives {worst.rare.max():.0%} of the "
-            f"patients an arm that had a probability below {least:.2g} for them. Its value for them comes from the Q "
-            "model, and the interval is too narrow if that is wrong. See fit.plot_overlap(), and keep to the "
-            "patients who could get every arm, with subset= or by leaving the others out of the study."
-        )

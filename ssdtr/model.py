@@ -14,6 +14,7 @@ from ssdtr.checks.checklist import check_model
 from ssdtr.cohort.cohort import Cohort, build_cohort
 from ssdtr.cohort.spec import build_spec
 from ssdtr.cohort.stage_spec import StageSpec, parse_stage
+from ssdtr.cohort.timeline import check_direction
 from ssdtr.equations.covariance import COV_TYPES
 from ssdtr.errors import DataWarning, InputError, LimitError, check_choice, check_count, warn
 from ssdtr.fitting.analysis import Analysis, Options
@@ -29,6 +30,16 @@ from ssdtr.results.recording import make_record
 from ssdtr.stage import Stage
 
 METHODS: dict[str, type[Analysis]] = {"augmented": Augmented, "refit": Refit, "supervised": Supervised}
+
+
+class _TrueByDefault:
+    """Tells a default of True from a True that was stated."""
+
+    def __repr__(self) -> str:
+        return "True"
+
+
+_TRUE_BY_DEFAULT: Any = _TrueByDefault()
 
 
 class QLearning:
@@ -54,8 +65,9 @@ class QLearning:
     missing : {"raise", "drop", "indicator"}
         What to do with a patient who lacks a covariate or a treatment. ``"indicator"`` keeps those with
         a blank covariate, and gives the blank a term of its own. A blank surrogate is always allowed.
-    higher_is_better : bool
-        Whether the rule should raise the total outcome or lower it.
+    higher_is_better : bool, optional
+        Whether the rule should raise the total outcome, which is the default, or lower it. Beside a stage's
+        ``cause=`` it must be stated.
     reviewed : list of str, optional
         Covariates and treatments that are blank unless the chart was read. They are imputed like the outcomes,
         and may be keys of `imputation`. The outcomes may then be known for everyone.
@@ -94,26 +106,28 @@ class QLearning:
         label_probability: str | None = None,
         cluster: str | None = None,
         missing: str = "raise",
-        higher_is_better: bool = True,
+        higher_is_better: bool | None = _TRUE_BY_DEFAULT,
         reviewed: Sequence[str] | None = None,
         population: str | None = None,
         labels: Mapping[str, str] | None = None,
     ) -> None:
         self.stages = _check_stages(stages)
         check_choice("missing", missing, ("raise", "drop", "indicator"))
-        if not isinstance(higher_is_better, bool | np.bool_):
+        higher_is_better = None if higher_is_better is _TRUE_BY_DEFAULT else higher_is_better
+        if not isinstance(higher_is_better, bool | np.bool_ | None):
             raise InputError(f"higher_is_better must be True or False, not {higher_is_better!r}.")
         table = Table(as_frame(data, "data"), "the data")
         spelled = partial(spell_out_constants, columns=table.frame.columns)
         parsed = [
             _parse(number, replace(stage, **spelled(vars(stage))), table) for number, stage in enumerate(self.stages, 1)
         ]
+        check_direction(parsed, higher_is_better)
         spec = build_spec(
             parsed,
             spelled(imputation),
             spelled(label_probability),
             cluster,
-            higher_is_better,
+            higher_is_better is None or bool(higher_is_better),
             missing,
             self._balanced,
             table.frame.columns,

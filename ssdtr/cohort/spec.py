@@ -235,5 +235,5 @@ def _parse_imputation(imputation: object, outcomes: Mapping[str, StageSpec]) -> 
 
 def _surrogate_formula(given: object, stage: StageSpec) -> Formula:
     text = text_of("imputation", given)
-    spelled_out = spell_out_censored(text, stage.survival.horizon if stage.survival else None)
+    spelled_out = spell_out_censored(text, stage.survival)
     return replace(right_side("imputation", spelled_out), text=text)

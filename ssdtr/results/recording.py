@@ -24,12 +24,12 @@ from ssdtr.rules.terms import term_units
 
 def make_record(analysis: Analysis) -> Record:
     cohort, facts, fits = analysis.cohort, _facts(analysis), Fits(analysis)
-    own, supervised = analysis.coefficients, fits.supervised_coefficients
+    fitted, supervised = analysis.coefficients, fits.supervised_coefficients
     stages, kinds = [], {}
     for at, (stage, spec, part) in enumerate(
         zip(cohort.designs.stages, cohort.spec.stages, analysis.regime().slices, strict=False)
     ):
-        rule = StageRule(at + 1, stage.decision, own.values[part], own.root[part].copy(), cohort.spec.sign)
+        rule = StageRule(at + 1, stage.decision, fitted.values[part], fitted.root[part].copy(), cohort.spec.sign)
         if untestable := untestable_effects(cohort, at):
             # What is left of such an effect's standard error is rounding error, like the effect itself.
             rule.root[[column for column in untestable if rule.params[column] == 0]] = 0.0
@@ -55,29 +55,24 @@ def make_record(analysis: Analysis) -> Record:
 
 def _follow_up(cohort: Cohort, position: int) -> dict[str, Any]:
     stage, absent = cohort.spec.stages[position], cohort.designs.inclusion.follow_up.absent
-    found: dict[str, Any] = {LOSS_ARGUMENTS[moment]: formula.text for moment, formula in stage.losses.items()}
-    if position in absent:
-        found["otherwise"] = absent[position]
-    if (survival := stage.survival) is not None:
-        censoring = None if survival.censoring is None else survival.censoring.text
-        found |= {"horizon": survival.horizon, "measure": survival.measure, "censoring": censoring}
-    return found
+    arguments: dict[str, Any] = {LOSS_ARGUMENTS[moment]: formula.text for moment, formula in stage.losses.items()}
+    return arguments | ({"otherwise": absent[position]} if position in absent else {}) | stage.recorded_arguments
 
 
 def _with_scales(cohort: Cohort, stages: list[StageRecord]) -> tuple[StageRecord, ...]:
     """Add what the labelled patients show about the scales of the outcomes and of the terms."""
-    labeled, found = cohort.labeled, list(stages)
+    labeled, scaled = cohort.labeled, list(stages)
     for at in reversed(range(len(stages))):
         rule, outcome, facing = stages[at].rule, cohort.spec.stages[at].outcome, labeled.facing(at)
         rows, size = take(labeled.columns, facing), int(facing.sum())
         binary = outcome is not None and set(levels_in_use(as_coded(labeled.columns[outcome]))) <= {0, 1}
         if survival := cohort.spec.stages[at].survival:
-            binary = survival.measure == "survival"
-        found[at] = replace(stages[at], binary_outcome=binary, units=term_units(rule.decision, rows, size))
-        if largest := largest_total(found[at:]):
+            binary = survival.is_probability
+        scaled[at] = replace(stages[at], binary_outcome=binary, units=term_units(rule.decision, rows, size))
+        if largest := largest_total(scaled[at:]):
             q = (rule.params @ rule.by_arm(rows, size, list(range(len(rule.params))))).T
-            found[at] = replace(found[at], out_of_range=float(is_out_of_range(q, largest).mean()))
-    return tuple(found)
+            scaled[at] = replace(scaled[at], out_of_range=float(is_out_of_range(q, largest).mean()))
+    return tuple(scaled)
 
 
 def _facts(analysis: Analysis) -> FitInfo:

@@ -20,7 +20,7 @@ from ssdtr.equations.covariance import CovarianceType, ScoreCovariance, score_co
 from ssdtr.equations.propensity import Propensities, fit_propensities
 from ssdtr.equations.recursion import Regime, Step
 from ssdtr.equations.sample import Sample
-from ssdtr.equations.solver import Solution
+from ssdtr.equations.solver import QSolution, Solution, solve_learning
 from ssdtr.equations.steps import BalancedDecision, CareGiven, Decision, Loss, Rule, with_kind
 from ssdtr.equations.value import Estimate, Evaluation, ValueSums
 from ssdtr.fitting.completion import Predictor, codings, encode
@@ -58,6 +58,8 @@ class Analysis(ABC):
 
     method: str
     sample: Sample
+    # Learns a stage's rule, if that is not the arm with the best Q value.
+    learner: Callable[[Analysis, Sample, QSolution, int], Rule] | None = None
 
     def __init__(self, cohort: Cohort, options: Options, train: np.ndarray | None = None) -> None:
         self.cohort, self.options, self.review = cohort, options, cohort.review
@@ -112,6 +114,13 @@ class Analysis(ABC):
     @cached_property
     def solution(self) -> Solution:
         return self.solve(self.sample, self.regime())
+
+    @cached_property
+    def rule_solution(self) -> Solution:
+        """The Q functions under the rule that the fit recommends, whose steps hold that rule."""
+        if self.learner is None:
+            return self.solution
+        return solve_learning(self.sample, self.regime(), partial(self.learner, self, self.sample))
 
     @cached_property
     def basis(self) -> np.ndarray:

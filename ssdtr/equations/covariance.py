@@ -110,7 +110,7 @@ def _few_errors(sample: Sample, score: Score, stage: int) -> tuple[Any, Any]:
     def sums(block: Block) -> tuple[Any, ...]:
         raised = block.with_reward_raised(stage, 1.0)
         move = score(raised, block.weight) - score(block, block.weight)
-        stands_for = block.review_weight[-1]
+        stands_for = block.stands_for
         squares = ((block.review_weight * block.reward(stage)).sum(axis=0) / stands_for) ** 2
         # Only the share of a patient's weight that stands for others rests on the imputer.
         others = np.maximum(stands_for - 1, 0) * (raised.reward(stage) - block.reward(stage))[-1]

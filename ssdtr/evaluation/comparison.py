@@ -88,7 +88,6 @@ class Comparison(Tabular):
 
     def __init__(self, origin: Origin, source: Source) -> None:
         self._origin, self._source, best = origin, source, origin.values.best_fixed
-        self._record, self._facts, self._reference = origin.record, origin.record.facts, origin.reference
         self.table = origin.contrasts.table(origin.names, origin.reference)
         self.best_fixed = None if best is None else origin.names[best]
         self.tailoring = None if best is None else self.difference(origin.name_of("learned"), BEST_FIXED)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -44,7 +43,7 @@ def _branching_support(analysis: Augmented, fitted: Support) -> Support:
     """Return support points that also vary the outcomes of which the fit needs only the mean."""
     targets = analysis.outcome_targets()
     y = np.stack([target.values for target in targets])
-    layout = Layout.plan(y, [max(use, OutcomeUse.LINEAR) for use in fitted.layout.uses])
+    layout = Layout.plan(y, [max(use, OutcomeUse.LINEAR) for use in fitted.layout.uses], fitted.layout.categories)
     centres, trends, spreads = np.zeros((3, len(targets)))
     for at, (target, predicted) in enumerate(zip(targets, analysis.held_out(), strict=True)):
         x, errors = predicted[target.train], np.abs(target.values - predicted)[target.train]
@@ -67,14 +66,11 @@ def _plausible_rules(analysis: Augmented, rng: np.random.Generator) -> list[Eval
     solution, basis = analysis.solution, analysis.basis
     root = np.linalg.solve(basis[:, : len(basis)], analysis.coefficients.root)
     assert isinstance(solution, QSolution)
-    moves, slices = (
-        root @ rng.normal(size=(root.shape[1], _RULE_DRAWS // 2)),
-        solution.regime.slices[: solution.regime.n_stages],
-    )
-    evaluations = []
+    moves = root @ rng.normal(size=(root.shape[1], _RULE_DRAWS // 2))
+    slices, evaluations = solution.regime.slices[: solution.regime.n_stages], []
     for move in np.hstack([moves, -moves]).T:
         drawn = list(solution.coefficients)
-        drawn[: len(slices)] = [drawn[stage] + move[own] for stage, own in enumerate(slices)]
+        drawn[: len(slices)] = [drawn[stage] + move[place] for stage, place in enumerate(slices)]
         evaluations.append(default_evaluation(analysis, replace(solution, coefficients=drawn)))
     return evaluations
 
@@ -89,23 +85,23 @@ def chart_variances(
     cohort, unlabeled = analysis.cohort, analysis.sample.unlabeled
     assert isinstance(unlabeled, UnlabeledRows) and isinstance(unlabeled.complete, Imputed)
     complete = replace(unlabeled.complete, support=_branching_support(analysis, unlabeled.complete.support))
-    fitted, plausible = default_evaluation(analysis, analysis.solution), _plausible_rules(analysis, rng)
-    n_patients, n_points = cohort.labeled.size + cohort.n_unlabeled, complete.n_points
+    rules = [default_evaluation(analysis, analysis.solution), *_plausible_rules(analysis, rng)]
+    n_members, n_points = analysis.sample.total(lambda block: block.weight.sum()), complete.n_points
     chunks = cohort.labeled.chunks(cohort.chunk_size(n_points + 1))
     for patients in chunks + cohort.unlabeled_total(lambda chunk: [chunk], n_points):
-        block = complete(patients)
-        mass = (block.weight - block.review_weight)[:n_points]
-        one_hot = np.eye(len(block.weight))[:n_points, :, None] * np.ones(block.size)
+        block, (_, mass) = complete(patients), complete.support.points(complete.predictor(patients))
+        # A point at which the patient does not belong has its mass, but no influence.
+        belongs = np.broadcast_to(block.belongs, block.weight.shape)
+        one_hot = np.eye(len(belongs))[:n_points, :, None] * belongs
         at_points = np.stack([influence(block, weight) for weight in one_hot], axis=1)
         variances = _variance(at_points, mass)
         # Who follows the rule decides the value's influence, so its variance is averaged over the rules.
-        indirect = at_points[-1] - row_scores(fitted, block)[:n_points] / n_patients
-        by_rule = [_variance(indirect + row_scores(own, block)[:n_points] / n_patients, mass) for own in plausible]
-        variances[-1] = np.mean(by_rule, axis=0)
+        as_fitted, *by_rule = ((belongs * row_scores(rule, block))[:n_points] / n_members for rule in rules)
+        variances[-1] = np.mean([_variance(at_points[-1] - as_fitted + scores, mass) for scores in by_rule], axis=0)
         yield patients, variances
 
 
-def _variance(at_points: np.ndarray, mass: np.ndarray) -> Any:
+def _variance(at_points: np.ndarray, mass: np.ndarray) -> np.ndarray:
     mean = (mass * at_points).sum(axis=-2, keepdims=True)
     return (mass * (at_points - mean) ** 2).sum(axis=-2)
 
@@ -124,7 +120,7 @@ def allocate(spread: np.ndarray, earlier: np.ndarray, unread: np.ndarray, n: int
     def chances(log_factor: float) -> np.ndarray:
         return np.clip((np.exp(log_factor) * spread - earlier) / np.maximum(1 - earlier, 1e-12), 0, 1)
 
-    best = chances(brentq(lambda own: chances(own)[unread].sum() - n, np.log(earlier.min()) - 1, 15, xtol=1e-12))
+    best = chances(brentq(lambda factor: chances(factor)[unread].sum() - n, np.log(earlier.min()) - 1, 15, xtol=1e-12))
     return (1 - UNIFORM_SHARE) * best + UNIFORM_SHARE * n / unread.sum()
 
 

@@ -106,9 +106,9 @@ class Plan(Tabular):
             "equivalent_charts": equivalent,
             "charts_saved": equivalent - self._n,
         }
-        found = {name: _with_range(own) for name, own in draws.items()}
-        columns = {name: own[0] for name, own in found.items()}
-        for name, (_, lower, upper) in found.items():
+        ranges = {name: _with_range(drawn) for name, drawn in draws.items()}
+        columns = {name: estimate for name, (estimate, _, _) in ranges.items()}
+        for name, (_, lower, upper) in ranges.items():
             columns |= {f"{name}_lower": lower, f"{name}_upper": upper}
         self.table = pd.DataFrame(columns, estimate_index(record))
         saved, lower, upper = _with_range(np.nanmedian(draws["charts_saved"][:-1], axis=0)).tolist()

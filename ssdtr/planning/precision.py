@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from ssdtr.cohort.blocks import Rows
 from ssdtr.cohort.patients import Patients
 from ssdtr.equations.covariance import Score, score_covariance
 from ssdtr.equations.sample import Block
@@ -112,7 +112,7 @@ def split_variances(analysis: Analysis, influence: Score) -> Variances:
     )
 
 
-def _if_partly_reviewed(block: Any) -> list[Block]:
+def _if_partly_reviewed(block: Rows) -> list[Block]:
     return [] if block.patients.partly_reviewed is None else [block]
 
 

@@ -90,8 +90,8 @@ def project(analysis: Analysis) -> Projection:
     shared = _similarity(terms[main], terms[2])[:, None]
     linked = [shocks[0], shocks[1], shared * shocks[main] + np.sqrt(1 - shared**2) * shocks[2]]
     on_review, on_total, on_supervised = (
-        own * np.exp(np.hypot(_widening(np.log(own).std(axis=1)), of_rule)[:, None] * shock)
-        for own, shock in zip(_multipliers(terms, rng), linked, strict=True)
+        drawn * np.exp(np.hypot(_widening(np.log(drawn).std(axis=1)), of_rule)[:, None] * shock)
+        for drawn, shock in zip(_multipliers(terms, rng), linked, strict=True)
     )
     # The allowance for unseen errors is half an error, and if such errors exist they do not fade with n.
     unseen = np.clip(reported.unseen, 0, correction)[:, None]
@@ -131,8 +131,8 @@ def _multipliers(terms: list[np.ndarray], rng: np.random.Generator) -> list[np.n
     Each unit gets an exponential weight. A pilot tends to miss the largest terms, so half a unit like its
     largest is added, as in the mid-p version of Fay and Feuer's interval for a weighted count of events.
     """
-    width = max(own.shape[1] for own in terms)
-    stacked = np.vstack([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in terms])
+    width = max(part.shape[1] for part in terms)
+    stacked = np.vstack([np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in terms])
     sums = stacked.max(axis=1, keepdims=True) * rng.gamma(0.5, size=_DRAWS)
     for part in np.array_split(stacked, range(_UNITS_AT_ONCE, width, _UNITS_AT_ONCE), axis=1):
         sums += part @ rng.exponential(size=(part.shape[1], _DRAWS))

@@ -53,11 +53,13 @@ def optimism(jobs, count=500):
     publish(PAGE, "optimism", headers, rows)
 
 
-def study(seed, variables=10, arms=2, effect=0.0, slope=0.0, noise=0.5, size=2000, extra=0, sites=0):
+def study(seed, variables=10, arms=2, effect=0.0, slope=0.0, noise=0.5, size=2000, extra=0, sites=0, closed=0.0):
     """Return a one-stage model with 200 charts read, in which the last arm adds `effect + slope * x0`."""
     generator = np.random.default_rng([seed, 3])
     x, site = generator.normal(size=(variables, size)), generator.integers(max(sites, 1), size=size)
     arm = generator.binomial(1, expit(0.4 * x[0])) if arms == 2 else generator.integers(arms, size=size)
+    allergic = np.random.default_rng([seed, 4]).random(size) < closed
+    arm = np.where(allergic & (arm == arms - 1), np.arange(size) % 2, arm)
     shared = generator.normal(0, 0.5, sites)[site] if sites else 0.0
     y = generator.normal(0.5 * x[0] + shared + (arm == arms - 1) * (effect + slope * x[0]))
     surrogates = {f"W{k}": generator.normal(y * (k == 0), noise if k == 0 else 1) for k in range(1 + extra)}
@@ -65,8 +67,11 @@ def study(seed, variables=10, arms=2, effect=0.0, slope=0.0, noise=0.5, size=200
     data = pd.DataFrame(
         {**columns, **surrogates, "A": arm, "site": site, "Y": np.where(np.arange(size) < 200, y, np.nan)}
     )
-    stage = ssdtr.Stage(f"Y ~ ({' + '.join(columns)}) * A", "A ~ x0")
-    return ssdtr.QLearning([stage], data, " + ".join(surrogates), cluster="site" if sites else None)
+    treatment, available = ("C(A)", {arms - 1: "!allergic"}) if closed else ("A", None)
+    stage = ssdtr.Stage(f"Y ~ ({' + '.join(columns)}) * {treatment}", "A ~ x0", available=available)
+    return ssdtr.QLearning(
+        [stage], data.assign(allergic=allergic), " + ".join(surrogates), cluster="site" if sites else None
+    )
 
 
 TAILORING = {
@@ -77,6 +82,12 @@ TAILORING = {
     "The effect is 0.2 x; two variables": {"variables": 2, "slope": 0.2},
     "The effect is 0.4 x; two variables": {"variables": 2, "slope": 0.4},
     "The effect is 0.4 x; ten variables": {"slope": 0.4},
+    "The third arm is better by 0.5 for all, and closed to 3%": {
+        "variables": 2,
+        "arms": 3,
+        "effect": 0.5,
+        "closed": 0.03,
+    },
 }
 
 

@@ -17,7 +17,7 @@ from ssdtr.formula.expression import evaluate
 from ssdtr.formula.functions import labels, numbers
 from ssdtr.formula.syntax import Node
 from ssdtr.formula.terms import Formula, parse_formula
-from ssdtr.formula.transforms import State
+from ssdtr.formula.transforms import TRANSFORMS, State
 
 
 @dataclass(frozen=True)
@@ -136,9 +136,13 @@ class Design:
         for node in formula.factors:
             entry = saved["factors"][node.text]
             factors[node] = Factor(tuple(entry["levels"])) if "levels" in entry else Factor(None, entry["width"])
-        design = cls(formula, factors, saved["transforms"], code_terms(formula, factors))
+        design = cls(formula, factors, dict(saved["transforms"].items()), code_terms(formula, factors))
         if list(design.names) != saved["columns"]:
             raise FormulaError(f"{formula.text!r} does not give the columns that were saved with it.")
+        for node in (part for factor in formula.factors for part in factor.walk() if part.kind == "call"):
+            if node.value in TRANSFORMS:
+                # What was learned must fail now if it was edited, and not for some patient later.
+                TRANSFORMS[node.value].apply(np.zeros(1), design.state[node.text])
         return design
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -136,13 +138,13 @@ def read_analysis(path: Path, data: Path | None = None) -> AnalysisFile:
     """Read and check an analysis file. `data` stands in for its key of that name."""
     try:
         text = decode(path.read_bytes(), str(path))
-        keys = tomllib.loads(text)
+        keys = _composed(tomllib.loads(re.sub("\r\n?", "\n", text)))
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror}.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise FileError(
-            f"{path} is not a valid analysis file (TOML): {error}. Text needs straight quotes, and a Windows path "
-            "single ones. See ssdtr fit --help for an example."
+            f"{path} is not a valid analysis file (TOML): {error}. Use plain spaces and straight quotes, single "
+            "ones for a Windows path. See ssdtr fit --help for an example."
         ) from None
     if type(version := keys.get("version", 1)) is int and not 1 <= version <= VERSION:
         raise FileError(f"{path} has version = {version}, and this ssdtr reads 1 to {VERSION}. Upgrade ssdtr.")
@@ -175,6 +177,16 @@ def read_analysis(path: Path, data: Path | None = None) -> AnalysisFile:
         )
     unlabeled = _beside(path, keys["unlabeled"]) if "unlabeled" in keys else None
     return AnalysisFile(path, text, keys, data or _beside(path, keys["data"]), unlabeled)
+
+
+def _composed(given: Any) -> Any:
+    """Give accents the spelling that they get in the data. A path must stay as the file system has it."""
+    if isinstance(given, dict):
+        paths = ("data", "unlabeled", *WAVE_FILES)
+        return {_composed(key): value if key in paths else _composed(value) for key, value in given.items()}
+    if isinstance(given, list):
+        return list(map(_composed, given))
+    return unicodedata.normalize("NFC", given) if isinstance(given, str) else given
 
 
 def _beside(analysis: Path, name: str) -> Path:

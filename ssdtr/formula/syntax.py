@@ -105,7 +105,7 @@ class _Parser:
             match = TOKEN.match(text, at)
             if match is None or match.lastgroup is None:
                 stray = text[at:].lstrip()[0]
-                advice = "Name columns alone, without a table." if stray == "$" else _BACKTICKS
+                advice = next((advice for signs, advice in _STRAYS.items() if stray in signs), _BACKTICKS)
                 self.fail(f"{stray!r} has no meaning here. {advice}")
             self.tokens.append((match.lastgroup, match[match.lastgroup]))
             at = match.end()
@@ -232,6 +232,10 @@ class _Parser:
 
 
 _BACKTICKS = "A column name with spaces or signs goes in backticks: `my column`."
+_STRAYS = {
+    "$": "Name columns alone, without a table.",
+    "–—−‘’“”×": "A word processor may have put it there. Type a plain -, * or straight quote.",
+}
 
 
 def _function_name(spelled: str) -> str:

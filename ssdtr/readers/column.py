@@ -40,7 +40,7 @@ _DECIMAL_COMMA = re.compile(r"\s*[-+]?\d[\d.]*,\d+\s*")
 HOLDS_DATES = "holds dates or times. Turn it into a number, such as days since the first visit."
 _NO_ISO_DATES = "holds dates or times that could be read in several ways. Write dates year first, as 2020-01-31."
 _WHAT_ONE_MEANS = (
-    "In Surv(), 1 is the event. In reached= and completed=, it is a patient who stayed. As an outcome, it is what the "
+    "In Surv(), 1 is the event. In a model of loss, it is a patient who stayed. As an outcome, it is what the "
     "rule aims for, unless higher_is_better=False."
 )
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
@@ -101,7 +101,7 @@ class ColumnReader:
             return None
         days = as_days(self.series)
         if (strange := np.isnan(days) & without_empty_text(self.series).notna().to_numpy()).any():
-            self.fail(f"holds dates, but not in {self.rows(strange)}. Write them as 2020-01-31, or blank them.")
+            self.fail(f"holds dates, but not in {self.rows(strange)}. Spell them all alike, or blank these.")
         return days
 
     def as_stored(self, kind: Kind | None) -> Column:
@@ -218,7 +218,9 @@ class ColumnReader:
             advice = "Correct or blank these values; if the column is a category, write C(...) around it."
             if is_outcome:
                 advice = "An outcome is a number, yes/no or true/false, and blank where no chart was reviewed."
-            if is_outcome and len(words) > 1 and np.isnan(by_level).all():
+            if Use.TIME in self.use:
+                advice = "A time is a number, a duration or a date such as 2020-01-31."
+            elif is_outcome and len(words) > 1 and np.isnan(by_level).all():
                 advice += f" {which_counts(str(self.series.name), words)} {_WHAT_ONE_MEANS}"
             self.fail(f"should hold numbers, but has {listing(words)} in {self.rows(unreadable)}. {advice}")
         return self.finite(values)

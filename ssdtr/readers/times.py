@@ -16,7 +16,12 @@ from ssdtr.errors import InputError, is_real
 UNITS = {"sec": 1 / 86_400, "second": 1 / 86_400, "min": 1 / 1_440, "minute": 1 / 1_440, "hour": 1 / 24, "day": 1.0}
 UNITS |= {"week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _SPELLED = re.compile(rf"\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*({'|'.join(UNITS)})s?\s*", re.IGNORECASE)
-_ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d([ T][\d:.]+(Z|[-+][\d:]+)?)?\s*")
+# The spellings of a date that mean the same day everywhere, which 03/04/2020 does not.
+_DATES = {
+    r"\d{4}([-/])\d\d\1\d\d([ T][\d:.]+(Z|[-+][\d:]+)?)?": "ISO8601",
+    r"\d\d?\.\d\d?\.\d{4}": "%d.%m.%Y",
+    r"\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{4}|[A-Za-z]{3,9} \d\d?, \d{4}": "mixed",
+}
 _DAY = np.timedelta64(1, "D")
 
 
@@ -40,9 +45,13 @@ def is_duration(value: Any) -> bool:
     return isinstance(value, datetime.timedelta | np.timedelta64 | str)
 
 
-def _first(column: pd.Series) -> Any:
-    filled = column.dropna() if column.dtype.kind in "OUmM" else ()
-    return next((cell for cell in filled if not isinstance(cell, str) or cell.strip()), None)
+def _date_format(column: pd.Series) -> str | None:
+    """Tell by its first cell how a column of text or of objects spells dates, if it holds them."""
+    cells = column.dropna() if column.dtype.kind in "OU" else ()
+    first = next((cell for cell in cells if not isinstance(cell, str) or cell.strip()), None)
+    if isinstance(first, datetime.date | np.datetime64):
+        return "ISO8601"
+    return next((form for pattern, form in _DATES.items() if re.fullmatch(pattern, str(first).strip())), None)
 
 
 def holds_durations(column: pd.Series) -> bool:
@@ -50,10 +59,7 @@ def holds_durations(column: pd.Series) -> bool:
 
 
 def holds_dates(column: pd.Series) -> bool:
-    """Text counts only with the year first, since 03/04/2020 is another day in another country."""
-    first = _first(column)
-    is_text = isinstance(first, str) and bool(_ISO_DATE.fullmatch(first))
-    return column.dtype.kind == "M" or is_text or isinstance(first, datetime.date | np.datetime64)
+    return column.dtype.kind == "M" or _date_format(column) is not None
 
 
 def as_days(column: pd.Series) -> np.ndarray:
@@ -61,7 +67,10 @@ def as_days(column: pd.Series) -> np.ndarray:
     if holds_durations(column):
         return (pd.to_timedelta(column) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
     if column.dtype.kind != "M":
-        column = pd.to_datetime(column.astype("string").str.strip(), errors="coerce", format="ISO8601", utc=True)
+        form, texts = _date_format(column) or "ISO8601", column.astype("string").str.strip()
+        # A mixed format would guess at any other spelling.
+        texts = texts.where(texts.str.contains("[A-Za-z]{3}").fillna(False)) if form == "mixed" else texts
+        column = pd.to_datetime(texts, errors="coerce", format=form, utc=True)
     # By the clock on the wall, so that a day on which the clocks change is still one day.
     moments = column.dt.tz_localize(None).to_numpy("M8[us]", na_value=np.datetime64("NaT", "us"))
     return (moments - np.datetime64("1970-01-01")) / _DAY

@@ -58,6 +58,7 @@ TERMS = [
     ("factor(k, c(0, 1, 2), c('u', 'v'))", "a label for each", "factor(k, 0:2, c('u', 'v', 'v'))", lambda d: d.k > 0),
     ("bs(flag, df=5)", "lower df", "bs(flag, df=1, degree=1)", lambda d: d.flag),
     ("cr(x, df=4)", 'constraints="center"', 'cr(x, df=3, constraints="center")', lambda d: patsy.cr(d.x, df=4)),
+    ("I(x – z)", "Type a plain -", "I(x - z)", lambda d: d.x - d.z),
     ("data$x", "Name columns alone", "x", lambda d: d.x),
     ("my x", "`my column`", "`my x`", lambda d: d["my x"]),
     ("xx", "Did you mean 'x'", "x", lambda d: d.x),

@@ -89,6 +89,13 @@ def test_the_line_that_shows_an_encoding_stays_on_the_terminal(study):
     assert "UTF-8" not in study.run("fit a.toml --data secret/t.csv --encoding cp1252").err
 
 
+def test_an_analysis_file_from_an_old_mac(study):
+    study.data.rename(columns={"x": "âge"}).to_csv("cohort.csv", index=False)
+    Path("a.toml").write_bytes(Path("a.toml").read_text().replace("x", "a\u0302ge").replace("\n", "\r").encode())
+    done = study.run("fit a.toml")
+    assert f"{study.model().fit().params[1, 'x']:.4f}" in done.out, done.err
+
+
 def test_a_folder_of_tables_is_that_of_one_analysis(study):
     assert study.run("fit a.toml --tables fresh").status == 0
     study.write(end="[tree]\ndepth = 1\n[bootstrap]\nreplications = 40")

@@ -158,6 +158,10 @@ DATED = {
     "objects": lambda data: data.astype({"span": object, "end": object}),
     "dates": each_date(lambda column: column.dt.date),
     "text": each_date(lambda column: column.dt.strftime("%Y-%m-%d")),
+    **{
+        form: each_date(lambda column, form=form: column.dt.strftime(form))
+        for form in ("%Y/%m/%d", "%d.%m.%Y", "%d%b%Y", "%B %d, %Y")
+    },
     "summer time": each_date(lambda column: column.dt.tz_localize("Europe/London")),
     "arrow types": lambda data: data.convert_dtypes(dtype_backend="pyarrow"),
 }
@@ -189,6 +193,8 @@ def test_a_horizon_in_any_unit(given):
         ("Surv(end - age, dead)", {}, 364, "no time between two"),
         ("Surv(end - start, dead)", {"end": "03/04/2020"}, 364, "year first"),
         ("Surv(end - start, dead)", {"end": ["2022-01-01"] * 299 + ["soon"]}, 364, "but not in 1 row"),
+        ("Surv(end - start, dead)", {"end": ["01 Jan 2022"] * 299 + ["03/04/2022"]}, 364, "but not in 1 row"),
+        ("Surv(time, dead)", {"time": ["long", "short"] * 150}, 364, "A time is a number"),
         ("Surv(end - begin, dead)", {}, 364, "'begin' is not in the data"),
         ("Surv(time / ok, dead)", {}, 364, "not a finite number"),
         ("Surv(span, dead)", {}, "a year", "a duration such as"),

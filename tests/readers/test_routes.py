@@ -183,6 +183,37 @@ def test_every_table_in_memory(case, form):
     assert_allclose(fit.predict(IN_MEMORY[form](data)), fit.predict(data), atol=1e-9)
 
 
+def write_labelled(data, labels, path):
+    if path.suffix == ".dta":
+        data.to_stata(path, write_index=False, value_labels=labels, version=118)
+    else:
+        pyreadstat.write_sav(data, path, variable_value_labels=labels)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_labelled_column_is_compared_by_code_or_by_label_in_every_format(seed, tmp_path, capsys):
+    rng, data = np.random.default_rng(seed), random_table(0)[:LABELED]
+    data = data.assign(y=data.y > 0)[["y", "flag", "arm"]] * 1
+    expected = ssdtr.QLearning([ssdtr.Stage("y ~ flag * arm", "arm ~ 1")], data).fit()
+    labels, terms = {}, {}
+    for name in "y", "flag":
+        no, yes = map(int, rng.choice(3, 2, replace=False))
+        data[name], labels[name] = np.where(data[name], yes, no), {no: "No", yes: "Yes"}
+        terms[name] = (
+            f"I({name} {rng.choice([f'== {yes}', f'!= {no}', '== ' + repr('Yes'), 'in [' + repr('Yes') + ']'])})"
+        )
+    file = tmp_path / ["t.sav", "t.dta"][seed % 2]
+    write_labelled(data, labels, file)
+    stage = f'[[stages]]\nq = "{terms["y"]} ~ {terms["flag"]} * arm"\npropensity = "arm ~ 1"'
+    (tmp_path / "a.toml").write_text(f'data = "{file.name}"\n{stage}')
+    assert main(["fit", str(tmp_path / "a.toml"), "--save", str(tmp_path / "f.json")]) == 0, capsys.readouterr().err
+    assert_allclose(ssdtr.load(tmp_path / "f.json").params, expected.params, atol=1e-9)
+    capsys.readouterr()
+    assert main(["recommend", str(tmp_path / "f.json"), str(file)]) == 0
+    advantage = expected.recommend(data.assign(flag=(data.flag == yes) * 1)).advantage
+    assert_allclose(pd.read_csv(io.StringIO(capsys.readouterr().out)).advantage, advantage, atol=1e-9)
+
+
 @pytest.mark.parametrize("name", FILES)
 def test_every_file(case, name, tmp_path, capsys):
     data, fit, expected = case

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def _contrast_name(decision: Decision, at: int) -> str:
     if not parts:
         return "main effects"
     if len(parts) == 1 and parts[0][0].columns == (decision.treatment,):
-        shared = [own for column in decision.q.columns for node, own in column.parts if node == parts[0][0]]
+        shared = [coding for column in decision.q.columns for node, coding in column.parts if node == parts[0][0]]
         (node, pick), levels = parts[0], decision.q.factors[parts[0][0]].levels
         if node.kind == "column" and levels is None:
             steps = np.diff(np.array(decision.arms, dtype=float))
@@ -36,7 +36,7 @@ def _contrast_name(decision: Decision, at: int) -> str:
         if isinstance(pick, tuple) and levels and set(levels) == set(decision.arms):
             unused = np.flatnonzero(~np.any(shared, axis=0))
             if sorted(pick) == [0] * (len(pick) - 1) + [1] and len(unused) == 1:
-                return versus(decision, *(decision.arms.index(levels[own]) for own in (pick.index(1), unused[0])))
+                return versus(decision, *(decision.arms.index(levels[side]) for side in (pick.index(1), unused[0])))
     return " × ".join(part_name(decision, part) for part in parts)
 
 
@@ -49,24 +49,42 @@ def _term_name(stage: StageRecord, at: int) -> str:
     return "× " * (at in decision.effects) + " × ".join(others) + per
 
 
-def plot_coefficients(
-    record: Record, stages: Sequence[StageRecord], alpha: float, main_effects: bool, ax: Axes | None
-) -> Axes:
-    groups: dict[str, list[tuple[StageRecord, int]]] = {}
+class ForestRow(NamedTuple):
+    """A coefficient, `at` its place in its stage. It stands below its `title`, and is shown per `unit`."""
+
+    stage: StageRecord
+    at: int
+    title: str
+    label: str
+    unit: float
+
+
+def forest_rows(record: Record, stages: Sequence[StageRecord], main_effects: bool) -> list[ForestRow]:
+    rows = []
     for effects in (True, False) if main_effects else (True,):
         for stage in stages:
             decision, prefix = stage.rule.decision, f"Stage {stage.rule.number}: " * (len(record.stages) > 1)
             for at, column in enumerate(decision.q.columns):
                 if column.parts and (at in decision.effects) == effects:
-                    groups.setdefault(prefix + _contrast_name(decision, at), []).append((stage, at))
-    rows = [row for group in groups.values() for row in group]
-    names = [own for title, group in groups.items() for own in (title, *(_term_name(*row) for row in group))]
-    is_title = np.array([own for group in groups.values() for own in (True, *[False] * len(group))])
+                    title, unit = prefix + _contrast_name(decision, at), stage.units[at] if stage.units else 1.0
+                    rows.append(ForestRow(stage, at, title, _term_name(stage, at), unit))
+    return rows
+
+
+def plot_coefficients(
+    record: Record, stages: Sequence[StageRecord], alpha: float, main_effects: bool, ax: Axes | None
+) -> Axes:
+    groups: dict[str, list[ForestRow]] = {}
+    for row in forest_rows(record, stages, main_effects):
+        groups.setdefault(row.title, []).append(row)
+    rows = [(row.stage, row.at) for group in groups.values() for row in group]
+    names = [name for title, group in groups.items() for name in (title, *(row.label for row in group))]
+    is_title = np.array([flag for group in groups.values() for flag in (True, *[False] * len(group))])
     positions, ax = np.flatnonzero(~is_title), prepare(ax, 1.3 + 0.32 * len(names))
-    units = np.array([stage.units[at] if stage.units else 1.0 for stage, at in rows])
+    units = np.array([row.unit for group in groups.values() for row in group])
     sides = [("Reviewed charts only", GREY, "s", [(s.supervised_params[at], s.supervised_bse[at]) for s, at in rows])]
-    own = [(s.rule.params[at], np.linalg.norm(s.rule.root[at])) for s, at in rows]
-    sides = [*sides * (record.facts.method != "supervised"), ("With the surrogates", colour(0), "o", own)]
+    fitted = [(s.rule.params[at], np.linalg.norm(s.rule.root[at])) for s, at in rows]
+    sides = [*sides * (record.facts.method != "supervised"), ("With the surrogates", colour(0), "o", fitted)]
     critical, limits = critical_value(alpha, record.facts.df), []
     for side, (label, shade, marker, pairs) in enumerate(sides):
         estimate, se = np.array(pairs).T * units
@@ -76,7 +94,7 @@ def plot_coefficients(
     _limit_to_most(ax, np.concatenate(limits))
     label_rows(ax, names, is_title)
     decimals = decimals_for(se.min())
-    texts = [with_interval((own, *ends), decimals) for own, ends in zip(estimate, limits[-1], strict=True)]
+    texts = [with_interval((centre, *ends), decimals) for centre, ends in zip(estimate, limits[-1], strict=True)]
     write_at_right(ax, dict(zip(positions, texts, strict=True)))
     ax.axvline(0, color="black", linewidth=0.8)
     outcomes = {outcome_name(record, stage.rule.number) for stage in stages}

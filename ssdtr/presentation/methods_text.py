@@ -12,6 +12,8 @@ from ssdtr.display.wording import arm_name, in_words, treatment_name
 from ssdtr.equations.value import DEFAULT_TRIM
 from ssdtr.errors import InputError
 from ssdtr.evaluation.comparison import DEFAULT_FOLDS, Comparison, Value, origin_of
+from ssdtr.evaluation.sensitivity import Sensitivity
+from ssdtr.evaluation.subgroups import Subgroups
 from ssdtr.formula.syntax import parse_sides
 from ssdtr.record.record import FitInfo, Record, StageRecord
 from ssdtr.record.wording import is_randomised, outcome_name, time_words
@@ -21,6 +23,8 @@ from ssdtr.rules.tree.tree import Tree, depth_searched
 _REFERENCES = {
     "Angelopoulos et al., 2023": "Angelopoulos AN, Bates S, Fannjiang C, Jordan MI, Zrnic T (2023). "
     "Prediction-powered inference. Science 382(6671), 669-674.",
+    "Chernozhukov et al., 2022": "Chernozhukov V, Cinelli C, Newey W, Sharma A, Syrgkanis V (2022). Long story short: "
+    "omitted variable bias in causal machine learning. NBER Working Paper 30302.",
     "MacKinnon and White, 1985": "MacKinnon JG, White H (1985). Some heteroskedasticity-consistent covariance matrix "
     "estimators with improved finite sample properties. Journal of Econometrics 29(3), 305-325.",
     "Murphy, 2005": "Murphy SA (2005). A generalization error for Q-learning. Journal of Machine Learning Research 6, "
@@ -30,6 +34,8 @@ _REFERENCES = {
     "Sonabend-W et al., 2023": "Sonabend-W A, Laha N, Ananthakrishnan AN, Cai T, Mukherjee R (2023). Semi-supervised "
     "off-policy reinforcement learning and value estimation for dynamic treatment regimes. Journal of Machine Learning "
     "Research 24(323), 1-86.",
+    "VanderWeele and Ding, 2017": "VanderWeele TJ, Ding P (2017). Sensitivity analysis in observational research: "
+    "introducing the E-value. Annals of Internal Medicine 167(4), 268-274.",
     "Wallace and Moodie, 2015": "Wallace MP, Moodie EEM (2015). Doubly-robust dynamic treatment regimen estimation via "
     "weighted least squares. Biometrics 71(3), 636-644.",
     "Zhang et al., 2013": "Zhang B, Tsiatis AA, Laber EB, Davidian M (2013). Robust estimation of optimal dynamic "
@@ -56,8 +62,11 @@ REFERENCES_HEADING = "\n\nReferences\n"
 def methods_text(record: Record, results: Sequence[Any], min_count: int = 1, between: str = " ") -> str:
     """`between` joins the parts on the rule, on the review and on the values."""
     for result in results:
-        if not isinstance(result, Value | Comparison | Tree):
-            raise InputError(f"methods_text takes results of value(), compare() and tree(), not {result!r}.")
+        if not isinstance(result, Value | Comparison | Tree | Subgroups | Sensitivity):
+            raise InputError(
+                f"methods_text takes results of value(), compare(), tree(), subgroups() and sensitivity(), "
+                f"not {result!r}."
+            )
     facts, names = record.facts, record.names
     on_rule = [*_rule(record), *(text for stage in record.stages for text in _stage(record, stage)), *_blanks(facts)]
     on_review = [
@@ -66,9 +75,11 @@ def methods_text(record: Record, results: Sequence[Any], min_count: int = 1, bet
         *_covariance(facts, names),
     ]
     on_values = [
-        *_values([result for result in results if not isinstance(result, Tree)]),
+        *_values([result for result in results if isinstance(result, Value | Comparison)]),
         *(_tree(result) for result in results if isinstance(result, Tree)),
+        *_subgroups([result.by for result in results if isinstance(result, Subgroups)], names),
         *_assumptions(record),
+        *(text for result in results if isinstance(result, Sensitivity) for text in _sensitivity(result)),
         f"The analysis used ssdtr {__version__}, with seed {facts.seed}.",
     ]
     paragraph = between.join(
@@ -256,6 +267,20 @@ def _tree(tree: Tree) -> str:
         f"A simpler rule was found by searching the decision trees{depth} for the highest sum of doubly robust scores "
         f"(Zhou, Athey and Wager, 2023){', from the last stage back' * (tree.n_stages > 1)}."
     )
+
+
+def _subgroups(groupings: list[str], names: Names) -> Iterator[str]:
+    if groupings:
+        yield (
+            f"The same regimes were compared within baseline groups by {in_words(map(names.expression, groupings))}, "
+            "with a Wald test that the differences are equal and no adjustment for multiple tests."
+        )
+
+
+def _sensitivity(result: Sensitivity) -> Iterator[str]:
+    tools = ["the E-value (VanderWeele and Ding, 2017)"] * (result.e_value is not None)
+    tools += ["bounds on the omitted variable bias (Chernozhukov et al., 2022)"] * (result.robustness_value is not None)
+    yield f"Sensitivity to unmeasured confounding was assessed by {in_words(tools)}."
 
 
 def _assumptions(record: Record) -> Iterator[str]:

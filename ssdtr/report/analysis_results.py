@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -14,10 +15,13 @@ from ssdtr.display.small_counts import check_min_count
 from ssdtr.errors import EstimationError, EstimationWarning, SsdtrError, warn
 from ssdtr.evaluation.comparison import Comparison, Value, origin_of
 from ssdtr.evaluation.origin import BEST_FIXED
+from ssdtr.evaluation.sensitivity import Sensitivity
+from ssdtr.evaluation.subgroups import Subgroups
 from ssdtr.evaluation.survival_curves import why_no_curves
 from ssdtr.presentation.methods_text import methods_text
 from ssdtr.presentation.table_one import TableOne
 from ssdtr.record.record import largest_total
+from ssdtr.record.wording import is_randomised
 from ssdtr.report.exports import TABLE_NAMES, results_json, results_tables
 from ssdtr.report.sharing import Sharing
 from ssdtr.results.bootstrap import Bootstrap
@@ -29,7 +33,7 @@ __all__ = ["SECTIONS", "TABLE_NAMES", "AnalysisResults"]
 
 T = TypeVar("T")
 
-SECTIONS = ("value", "compare", "bootstrap", "tree", "table_one", "survival")
+SECTIONS = ("value", "compare", "bootstrap", "tree", "table_one", "survival", "subgroups", "sensitivity")
 WARNING = "Warning: "
 
 
@@ -131,6 +135,50 @@ class AnalysisResults:
         compute = partial(self.comparison.survival, **options)
         return compute() if "survival" in self.options else if_possible("The table of curves", compute)
 
+    def _pair(self, asked: Mapping[str, Any]) -> tuple[Comparison, str, str] | None:
+        """Return the regimes that a section sets against each other: by default the rule and the care given."""
+        comparison = self.comparison if asked.keys() & {"first", "second"} else self.with_fixed_regimes
+        if comparison is None:
+            return None
+        name_of = origin_of(comparison).name_of
+        return comparison, asked.get("first") or name_of("learned"), asked.get("second") or name_of("observed")
+
+    @cached_property
+    def subgroups(self) -> list[Subgroups]:
+        asked = self.options.get("subgroups", {})
+        groupings = asked.get("by", [])
+        if not groupings or (pair := self._pair(asked)) is None:
+            return []
+        comparison, first, second = pair
+        return [
+            comparison.subgroups(first, second, by) for by in ([groupings] if isinstance(groupings, str) else groupings)
+        ]
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity | None:
+        """An observational study gets it unasked, wherever it is defined."""
+        asked = self.options.get("sensitivity")
+        if (asked is None and all(map(is_randomised, self.record.stages))) or not (pair := self._pair(asked or {})):
+            return None
+        with suppress(SsdtrError) if asked is None else nullcontext():
+            return pair[0].sensitivity(*pair[1:])
+        return None
+
+    @cached_property
+    def benchmarks(self) -> pd.DataFrame | None:
+        columns = self.options.get("sensitivity", {}).get("benchmark")
+        return self.sensitivity.benchmark(columns) if columns and self.sensitivity else None
+
+    @cached_property
+    def bounds(self) -> pd.Series | None:
+        """The bounds under the confounder that was asked about, after its strengths."""
+        asked = self.options.get("sensitivity", {})
+        strengths: dict[str, Any] = {key: asked[key] for key in ("cf_y", "cf_d", "rho") if key in asked}
+        if not strengths or self.sensitivity is None:
+            return None
+        strengths = {"cf_y": None, "cf_d": None, "rho": 1.0} | strengths
+        return pd.Series(strengths | self.sensitivity.bounds(**strengths).to_dict())
+
     @cached_property
     def bootstrap(self) -> Bootstrap | None:
         asked = self.options.get("bootstrap")
@@ -159,7 +207,7 @@ class AnalysisResults:
         return self.fit.diagnostics()
 
     def methods(self, between: str = " ") -> str:
-        reported = list(filter(None, [self.comparison or self.value, self.tree]))
+        reported = list(filter(None, [self.comparison or self.value, self.tree, *self.subgroups, self.sensitivity]))
         return methods_text(self.sharing.rounded(self.record), reported, self.least, between)
 
     def warnings(self, given: Sequence[str]) -> list[str]:
@@ -176,6 +224,9 @@ class AnalysisResults:
             summaries.append(self.comparison.summary())
         if self.bootstrap is not None:
             summaries.append(self.bootstrap.summary(self.alpha))
+        summaries += [subgroups.summary() for subgroups in self.subgroups]
+        if "sensitivity" in self.options and self.sensitivity is not None:
+            summaries.append(self.sensitivity.summary())
         if with_diagnostics:
             summaries.append(self.diagnostics.summary())
         parts = [f"The learned rule\n================\n\n{self.description}", *(own.as_text() for own in summaries)]

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 _CHECKS = ("imputation", "balance", "overlap", "uncertainty")
 _RULES = ("rule", "scores", "shares", "tree", "tree_comparison")
 _ESTIMATES = ("coefficients", "efficiency", "value", "comparison", "gains", "bootstrap", "survival")
-TABLE_NAMES = (*_RULES, *_ESTIMATES, "table_one", *_CHECKS)
+_QUESTIONS = ("subgroups", "sensitivity", "benchmarks")
+TABLE_NAMES = (*_RULES, *_ESTIMATES, *_QUESTIONS, "table_one", *_CHECKS)
 _LIMITS = ["lower", "upper"]
 
 
@@ -25,6 +26,26 @@ def check_tables(results: AnalysisResults) -> dict[str, pd.DataFrame]:
     """All but the first give away small counts, or single patients' weights, and so go with a `min_count`."""
     names = _CHECKS if results.least == 1 else _CHECKS[:1]
     return {name: results.sharing.without_rare(getattr(results.diagnostics, name)) for name in names}
+
+
+def subgroup_table(results: AnalysisResults) -> pd.DataFrame | None:
+    """Return all the groupings' rows. With a `min_count` the groups have no sizes, and the small ones no row."""
+    parts = {}
+    for subgroups in results.subgroups:
+        sizes = subgroups.counts["patients"]
+        shown = subgroups.table.assign(pvalue_alike=subgroups.pvalue, first=subgroups.first, second=subgroups.second)
+        parts[subgroups.by] = shown.assign(patients=sizes if results.least == 1 else math.nan)[sizes >= results.least]
+    return (
+        pd.concat({by: part.rename(index=str) for by, part in parts.items()}, names=["by", "level"]) if parts else None
+    )
+
+
+def _sensitivity_table(results: AnalysisResults) -> pd.DataFrame | None:
+    if (sensitivity := results.sensitivity) is None:
+        return None
+    measures = ("first", "second", "e_value", "e_value_limit", "robustness_value", "robustness_value_limit")
+    row = {name: getattr(sensitivity, name) for name in measures}
+    return pd.DataFrame([row | ({} if results.bounds is None else results.bounds.to_dict())]).set_index("first")
 
 
 def results_tables(results: AnalysisResults) -> dict[str, pd.DataFrame]:
@@ -43,6 +64,9 @@ def results_tables(results: AnalysisResults) -> dict[str, pd.DataFrame]:
         "survival": results.curves,
         "bootstrap": results.bootstrap and results.bootstrap.conf_int(alpha).set_axis(_LIMITS, axis=1),
         "tree_comparison": tree and tree.comparison.table,
+        "subgroups": subgroup_table(results),
+        "sensitivity": _sensitivity_table(results),
+        "benchmarks": results.benchmarks,
         **check_tables(results),
     }
     tables = {name: table.reset_index() for name, table in indexed.items() if isinstance(table, pd.DataFrame)}

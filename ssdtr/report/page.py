@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from html import escape
 from importlib import resources
+from typing import Any
 from warnings import catch_warnings
 
 from ssdtr import __version__
@@ -34,6 +35,7 @@ def write_report(
     comparison: Comparison | None = None,
     tree: Tree | None = None,
     bootstrap: Bootstrap | None = None,
+    subgroups: Sequence[str] | str = (),
     alpha: float = 0.05,
     min_count: int | None = None,
 ) -> None:
@@ -53,6 +55,8 @@ def write_report(
     tree : Tree, optional
     bootstrap : Bootstrap, optional
         Each gets a section if it is given.
+    subgroups : list of str, optional
+        Baseline columns or conditions, within whose levels the rule is set against the care given.
     alpha : float
         One minus the level of the intervals.
     min_count : int, optional
@@ -65,7 +69,7 @@ def write_report(
         if not isinstance(own, kind) and (own is not None or name == "fit"):
             raise InputError(f"{name} must be a {kind.__name__}, not {type(own).__name__}.")
     critical_value(alpha, None)
-    options = {}
+    options: dict[str, dict[str, Any]] = {"subgroups": {"by": subgroups}}
     if comparison is not None:
         settings = origin_of(comparison).settings
         options["value"] = {"estimator": settings.estimator, "trim": settings.trim, "cv": settings.cv}

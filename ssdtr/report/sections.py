@@ -13,16 +13,20 @@ import pandas as pd
 from ssdtr.checks.plots import plot_calibration, plot_overlap
 from ssdtr.display.axes import level
 from ssdtr.display.inference import critical_value
+from ssdtr.display.names import is_condition
 from ssdtr.display.tables import TextTable
 from ssdtr.display.wording import as_html, capital, decimals_for, in_words, stage_heading, with_interval
 from ssdtr.evaluation.comparison import origin_of
+from ssdtr.evaluation.forest import plot_intervals
 from ssdtr.evaluation.survival_curves import plot_survival
+from ssdtr.formula.syntax import parse_expression
 from ssdtr.presentation.effect_plot import plot_effect
 from ssdtr.presentation.methods_text import REFERENCES_HEADING
+from ssdtr.record.record import Record
 from ssdtr.record.summary import flow_frame
 from ssdtr.record.wording import is_randomised, outcome_name, regime_name
 from ssdtr.report.analysis_results import WARNING, AnalysisResults
-from ssdtr.report.exports import check_tables
+from ssdtr.report.exports import check_tables, subgroup_table
 from ssdtr.report.pictures import image, side_by_side
 from ssdtr.rules.given import describe
 
@@ -120,6 +124,53 @@ def _regimes(results: AnalysisResults) -> Iterable[str]:
         yield image("Survival under each regime", partial(plot_survival, record, results.curves, origin.alpha, None))
 
 
+def _subgroups(results: AnalysisResults) -> Iterable[str]:
+    if (table := subgroup_table(results)) is None or table.empty:
+        return
+    record, rows = results.record, []
+    for by, group in table.index:
+        answers = {"True": "yes", "False": "no"} if is_condition(parse_expression(by)) else {}
+        rows.append(f"{record.names.expression(by)}: {answers.get(group, group)}")
+    first, second = table["first"].iloc[0], table["second"].iloc[0]
+    title = f"Difference in the {outcome_name(record)}: {_pair_words(record, first, 'minus', second)}"
+    notes = [subgroups.summary().notes for subgroups in results.subgroups]
+    yield as_html([" ".join(finding for finding, *_ in notes)])
+    if comparison := results.comparison:
+        draw = partial(plot_intervals, origin_of(comparison), table, rows, [False] * len(rows), 0.0, title, None)
+        yield image("Differences within subgroups", draw)
+    columns = {"Patients": _rounded(table["patients"], 0)} if results.least == 1 else {}
+    columns["Difference"] = _intervals(table, _ESTIMATE, decimals_for(table["se"].min()))
+    yield _table(f"{title}, with {level(results.alpha)}s", rows, columns)
+    yield _notes(dict.fromkeys(results.sharing.text(note) for _, *others in notes for note in others))
+
+
+def _pair_words(record: Record, first: str, link: str, second: str) -> str:
+    return f"{regime_name(record, first)} {link} {regime_name(record, second)}".replace("The ", "the ")
+
+
+def _sensitivity(results: AnalysisResults) -> Iterable[str]:
+    if (sensitivity := results.sensitivity) is None:
+        return
+    record, (finding, *notes) = results.record, sensitivity.summary().notes
+    yield as_html([f"This compares {_pair_words(record, sensitivity.first, 'with', sensitivity.second)}. {finding}"])
+    if (bounds := results.bounds) is not None:
+        decimals = decimals_for(bounds["upper_limit"] - bounds["upper"])
+        lower, upper, least, most = _rounded(bounds[["lower", "upper", "lower_limit", "upper_limit"]], decimals)
+        yield (
+            f"<p>If it accounted for {bounds['cf_y']:.1%} in the outcome and {bounds['cf_d']:.1%} in the treatment, "
+            f"the difference would lie between {lower} and {upper}, or with chance between {least} and {most}.</p>"
+        )
+    if (benchmarks := results.benchmarks) is not None:
+        shares = {"In the outcome": "cf_y", "In the treatment": "cf_d"}
+        columns = {name: [f"{share:.1%}" for share in benchmarks[key]] for name, key in shares.items()}
+        rows = (" + ".join(map(record.names.column, name.split(" + "))) for name in benchmarks.index)
+        yield _table("For comparison, what recorded covariates account for", rows, columns)
+    if "sensitivity" in results.options:
+        marked = results.options["sensitivity"].get("benchmark", ())
+        yield image("Confounders that explain the difference away", partial(sensitivity.plot, marked))
+    yield _notes(notes)
+
+
 def _diagnostics(results: AnalysisResults) -> Iterable[str]:
     record, analysis, names, tables = results.record, results.analysis, results.sharing.names, check_tables(results)
     observed = [stage.rule for stage in record.stages if not is_randomised(stage)]
@@ -208,6 +259,8 @@ _SECTIONS = {
     "Patients": _patients,
     "Effects": _effects,
     "Regimes": _regimes,
+    "Subgroups": _subgroups,
+    "Unmeasured confounding": _sensitivity,
     "Diagnostics": _diagnostics,
     "Methods": _methods,
     "All estimates": _estimates,

@@ -9,6 +9,8 @@ import pytest
 from matplotlib import pyplot
 
 import ssdtr
+from ssdtr.report.analysis_results import AnalysisResults
+from ssdtr.report.sections import evidence
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +50,8 @@ def test_the_first_screen_has_the_rule_and_its_value(fit, tmp_path):
     for row in (comparison.table.loc["learned"], comparison.difference("learned", "observed"), comparison.tailoring):
         assert interval(row, 3) in first
     assert interval(comparison.ratio("learned", "observed"), 2) in first
-    headings = ["The rule", "Its value", "Warnings", "Patients", "Effects", "Regimes", "Diagnostics", "Methods"]
+    headings = ["The rule", "Its value", "Warnings", "Patients", "Effects", "Regimes"]
+    headings += ["Unmeasured confounding", "Diagnostics", "Methods"]
     assert re.findall("<h2>(.*?)</h2>", page) == [*headings, "All estimates"]
     assert "Frailty &amp; drugs" in page and "<new>" not in page and not pyplot.get_fignums()
 
@@ -85,3 +88,22 @@ def test_refusals_write_nothing(fit, tmp_path):
     with pytest.raises(ssdtr.InputError, match="tree must be a Tree, not bool"):
         ssdtr.write_report(fit, tmp_path / "r.html", tree=True)
     assert not (tmp_path / "r.html").exists()
+
+
+def test_subgroups_and_sensitivity_have_the_numbers_of_the_library(fit, tmp_path):
+    ssdtr.write_report(fit, tmp_path / "r.html", subgroups=["frail", "age > 0"])
+    page, comparison = re.sub("</?span>", "", html.unescape(read(tmp_path / "r.html")[0])), fit.compare()
+    by_age, sensitivity = (
+        comparison.subgroups("learned", "observed", "age > 0"),
+        comparison.sensitivity("learned", "observed"),
+    )
+    assert re.search(f"age > 0: yes</th>.*{re.escape(interval(by_age.table.loc[True], 3))}", page)
+    assert all(words in page for words in (f"p = {by_age.pvalue:.3f}", f"{sensitivity.e_value:.2f}", "VanderWeele TJ"))
+    asked = {"second": "old", "benchmark": ["age"], "cf_y": 0.02, "cf_d": 0.03}
+    results = AnalysisResults(fit, options={"sensitivity": asked, "subgroups": {"by": "frail"}}, min_count=5)
+    bounds = comparison.sensitivity("learned", "old").bounds(0.02, 0.03)
+    assert results.tables["sensitivity"]["lower"].item() == pytest.approx(bounds["lower"])
+    assert f"between {bounds['lower']:.3f} and" in evidence(results)["Unmeasured confounding"]
+    assert (
+        results.tables["benchmarks"]["column"].tolist() == ["age"] and results.tables["subgroups"].patients.isna().all()
+    )

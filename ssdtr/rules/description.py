@@ -33,7 +33,7 @@ from ssdtr.readers.table import Kind
 from ssdtr.rules import cases as rule_cases
 from ssdtr.rules.allocation import Allocation, allocate, allocation_words, chosen_arms
 from ssdtr.rules.cases import Case, Variable
-from ssdtr.rules.linear import StageRule
+from ssdtr.rules.linear import Shrinkage, StageRule
 from ssdtr.rules.terms import score_terms
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ class FittedStage:
 class _Described(FittedStage):
     """A stage's rule as `cases`, or failing that as a score, whose weights need this many `digits`."""
 
+    shrinkage: Shrinkage | None
     variables: list[Variable]
     cases: list[Case] | None
     digits: int
@@ -128,6 +129,8 @@ class Description(Prose):
                 f"For {percent(stage.uncertain)} of the reviewed patients, the best arm is not clearly better than "
                 "the next (the 95% interval holds 0)."
             )
+        if stage.shrinkage:
+            notes += [stage.shrinkage.words(), "Its intervals are credible intervals, under the model that shrinks it."]
         return [*parts, " ".join(notes)] if notes else parts
 
     def _on_blanks(self, stage: _Described) -> list[str]:
@@ -221,18 +224,18 @@ def _sum_text(weights: pd.Series, digits: int) -> str:
 
 
 def _describe(stage: FittedStage, kinds: dict[str, Kind], analysis: Analysis | None, min_count: int) -> _Described:
-    rule, at = stage.rule, stage.rule.number - 1
+    rule, at = stage.rule.acting, stage.rule.number - 1
     names = rule.columns
     if analysis is None:
         variables = rule_cases.variables_in_formula(rule.decision, kinds, names)
     else:
         variables = rule_cases.variables_in_data(analysis.cohort, at, names)
     cases = rule_cases.find_cases(variables, partial(_arms, rule))
-    described = partial(_Described, rule, stage.outcome, stage.uncertain, stage.n_facing)
+    described = partial(_Described, rule, stage.outcome, stage.uncertain, stage.n_facing, stage.rule.shrinkage)
     if analysis is None:
         return described(variables, cases, _DIGITS_WITHOUT_DATA, None)
     grouping = partial(rule_cases.case_numbers, cases, rule.decision) if cases else None
-    learned = partial(chosen_arms, analysis.solution, at)
+    learned = partial(chosen_arms, analysis.rule_solution, at)
     allocation = allocate(analysis.sample, at, len(rule.decision.arms), learned, grouping, len(cases or [0]))
     allocation = allocation.hiding(stage.n_facing, min_count)
     return described(variables, cases, _digits_needed(rule, analysis), allocation)

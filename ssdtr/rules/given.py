@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -14,9 +14,10 @@ from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.stage_spec import parse_condition
 from ssdtr.equations.sample import Sample
-from ssdtr.equations.steps import Rule
+from ssdtr.equations.steps import Rule, decisions
 from ssdtr.errors import DataError, FormulaError, InputError, SsdtrError, listing, suggest
 from ssdtr.fitting.analysis import Analysis
+from ssdtr.fitting.completion import UnlabeledRows
 from ssdtr.fitting.further_columns import is_in_blocks
 from ssdtr.formula.columns import Coded, Column, levels_in_use, match_labels, plain_label
 from ssdtr.formula.expression import evaluate
@@ -25,6 +26,7 @@ from ssdtr.formula.syntax import Node
 from ssdtr.formula.uses import column_uses
 from ssdtr.readers.table import Kind, Table
 from ssdtr.rules.closed_arms import WhereOpen
+from ssdtr.rules.rule import Learning
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,8 @@ class GivenRegime:
     ----------
     extra : list of str or None
         The columns that the rules read beyond the model's; None if they may read any.
-    relearn : callable, optional
-        For rules that were learned from these patients: learns them again from a training sample, for
-        cross-validation. It must see patients through that sample alone, and never read `analysis.solution`.
+    relearn : Learning, optional
+        For rules that were learned from these patients: how cross-validation learns them again.
     is_fixed : bool
         Whether it gives everyone the same treatments.
     """
@@ -45,7 +46,7 @@ class GivenRegime:
     rules: list[Rule | None]
     description: str
     extra: list[str] | None
-    relearn: Callable[[Analysis, Sample], Sequence[Rule | None]] | None = None
+    relearn: Learning | None = None
     is_fixed: bool = False
 
     @property
@@ -192,6 +193,22 @@ def read_regime(cohort: Cohort, regime: Any, outcomes_known: bool) -> GivenRegim
         if rule is not None and stage.decision.available:
             rules[at] = WhereOpen(at, rule)
     return GivenRegime(rules, describe(choices), None if any(map(callable, choices)) else extra, is_fixed=is_fixed)
+
+
+def as_learned_by(analysis: Analysis, regime: GivenRegime) -> GivenRegime:
+    """Give the stages that a regime leaves open the kind of rule that the fit learns, if that is not the plain one."""
+    if analysis.learner is None or None not in regime.rules:
+        return regime
+    learning, sample = Learning(analysis.learner, regime.rules), with_columns(analysis.sample, regime.extra)
+    solution = analysis.rule_solution if regime.is_learned else learning.solve(analysis, sample)
+    return replace(regime, rules=[step.rule for step in decisions(solution.regime)], relearn=learning)
+
+
+def with_columns(sample: Sample, extra: list[str] | None) -> Sample:
+    """Have a streamed table bring along columns that the model does not read; with None, all of them."""
+    if isinstance(sample.unlabeled, UnlabeledRows):
+        return replace(sample, unlabeled=replace(sample.unlabeled, extra=extra))
+    return sample
 
 
 def describe(regime: Any) -> str:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssdtr.cohort.patients import Patients
+from ssdtr.display.wording import percent
 from ssdtr.equations.arrays import best_arm
 from ssdtr.errors import DataError
 from ssdtr.formula.columns import Column, Columns, Label, take
@@ -31,12 +33,46 @@ class Choice:
 
 
 @dataclass(frozen=True)
+class Shrinkage:
+    """Shrunk treatment effects, with a square `root` of their posterior covariance.
+
+    Attributes
+    ----------
+    borrowed : float
+        The share of them that comes from the treatment's effects on the surrogates.
+    kept : float or None
+        Their spread between patients, over that of the plain effects; None if nothing is tailored to.
+    """
+
+    effects: np.ndarray
+    root: np.ndarray
+    borrowed: float
+    kept: float | None
+
+    def words(self) -> str:
+        share = f"{percent(self.borrowed)} of their size" if self.borrowed else "nothing"
+        text = f"The rule uses shrunk treatment effects: {share} is borrowed from the effects on the surrogates"
+        spread = "" if self.kept is None else f", and they vary {self.kept:.0%} as much between patients as unshrunk"
+        return f"{text}{spread}."
+
+
+@dataclass(frozen=True)
 class StageRule(LearnedRule):
-    """`root` is (coefficients, anything), with ``root @ root.T`` their covariance."""
+    """`root` is (coefficients, anything), with ``root @ root.T`` their covariance. Both are those of the plain rule."""
 
     params: np.ndarray
     root: np.ndarray
     sign: int
+    shrinkage: Shrinkage | None = None
+
+    @cached_property
+    def acting(self) -> StageRule:
+        """The rule that chooses the arms: this one, with any shrunk effects in the place of its own."""
+        if self.shrinkage is None:
+            return self
+        params, root = self.params.copy(), np.zeros((len(self.params), self.shrinkage.root.shape[1]))
+        params[self.decision.effects], root[self.decision.effects] = self.shrinkage.effects, self.shrinkage.root
+        return replace(self, params=params, root=root, shrinkage=None)
 
     @property
     def columns(self) -> list[str]:
@@ -49,7 +85,8 @@ class StageRule(LearnedRule):
 
     def to_json(self) -> dict[str, Any]:
         numbers = {"params": self.params.tolist(), "covariance_root": self.root.tolist()}
-        return {**decision_json(self.decision), "design": self.decision.q.to_json(), **numbers}
+        shrunk = self.shrinkage and {key: np.array(value).tolist() for key, value in vars(self.shrinkage).items()}
+        return {**decision_json(self.decision), "design": self.decision.q.to_json(), **numbers, "shrunk": shrunk}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any], number: int, sign: int, n_coefficients: int) -> StageRule:
@@ -57,7 +94,12 @@ class StageRule(LearnedRule):
         design = Design.from_json(saved["design"])
         params = checked_array(saved["params"], len(design.columns))
         root = checked_array(saved["covariance_root"], len(params), n_coefficients)
-        return cls(number, read_decision(saved, design), params, root, sign)
+        decision, shrinkage = read_decision(saved, design), None
+        if shrunk := saved.get("shrunk"):
+            size, kept = len(decision.effects), None if shrunk["kept"] is None else float(shrunk["kept"])
+            arrays = checked_array(shrunk["effects"], size), checked_array(shrunk["root"], size, size)
+            shrinkage = Shrinkage(*arrays, float(shrunk["borrowed"]), kept)
+        return cls(number, decision, params, root, sign, shrinkage)
 
     def by_arm(self, rows: Columns, size: int, which: list[int]) -> np.ndarray:
         return self.decision.under_each_arm(rows, size, which)[:, :, 0]
@@ -97,7 +139,10 @@ class StageRule(LearnedRule):
 
     def advise(self, patients: NewPatients, critical: float) -> pd.DataFrame:
         rows = self._read(patients, self.decision.effects)
-        choice, arms = self.choose(rows, patients.n_served, patients.available[:, patients.served]), patients.arms()
+        choice, arms = (
+            self.acting.choose(rows, patients.n_served, patients.available[:, patients.served]),
+            patients.arms(),
+        )
         advice = {
             "treatment": arms[choice.best],
             "advantage": choice.advantage,
@@ -107,6 +152,11 @@ class StageRule(LearnedRule):
             "runner_up": arms[choice.runner_up].where(choice.runner_up >= 0),
         }
         return pd.DataFrame(advice)
+
+    def recommend(self, new: Any, kinds: dict[str, Kind], critical: float = np.nan) -> pd.DataFrame:
+        advice = super().recommend(new, kinds, critical)
+        advice.attrs["interval"] = "confidence" if self.shrinkage is None else "credible"
+        return advice
 
     def effects(self, new: pd.DataFrame, kinds: dict[str, Kind]) -> np.ndarray:
         """Return each later arm's Q minus the first arm's, and its standard error: (2, arms − 1, patients)."""

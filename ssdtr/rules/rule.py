@@ -3,20 +3,39 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ssdtr.cohort.decision import Decision
+from ssdtr.equations.sample import Sample
+from ssdtr.equations.solver import QSolution, solve_learning
+from ssdtr.equations.steps import Rule, decisions
 from ssdtr.errors import InputError
+from ssdtr.fitting.analysis import Analysis
 from ssdtr.formula.columns import Label
 from ssdtr.readers.table import Kind
 from ssdtr.rules.new_patients import NewPatients
 
 T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Learning:
+    """How the stages that have no `given` rule get one. The `learner` must see patients through its sample alone."""
+
+    learner: Callable[[Analysis, Sample, QSolution, int], Rule]
+    given: Sequence[Rule | None] | None = None
+
+    def solve(self, analysis: Analysis, sample: Sample) -> QSolution:
+        return solve_learning(sample, analysis.regime(self.given), partial(self.learner, analysis, sample))
+
+    def __call__(self, analysis: Analysis, sample: Sample) -> list[Any]:
+        return [step.rule for step in decisions(self.solve(analysis, sample).regime)]
 
 
 @dataclass(frozen=True)

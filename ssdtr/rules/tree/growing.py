@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +13,17 @@ from ssdtr.cohort.blocks import Rows
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.equations.arrays import pick
 from ssdtr.equations.sample import Sample
-from ssdtr.equations.solver import Solution, solve_learning
-from ssdtr.equations.steps import Rule, decisions
+from ssdtr.equations.solver import QSolution
+from ssdtr.equations.steps import Rule
 from ssdtr.equations.value import DEFAULT_TRIM, Evaluation, arm_scores
 from ssdtr.errors import DataWarning, InputError, LimitError, is_real, listing, warn
 from ssdtr.fitting.analysis import Analysis
-from ssdtr.fitting.completion import UnlabeledRows
 from ssdtr.fitting.further_columns import column_names, is_in_blocks, kind_of, read_from_table
 from ssdtr.formula.columns import Column, as_coded, is_blank
 from ssdtr.readers.table import Kind
 from ssdtr.rules.allocation import among_facing
+from ssdtr.rules.rule import Learning
+from ssdtr.rules.shrunk.learning import Shrinker
 from ssdtr.rules.terms import rule_columns
 from ssdtr.rules.tree.nodes import (
     Branch,
@@ -35,6 +36,9 @@ from ssdtr.rules.tree.nodes import (
 )
 from ssdtr.rules.tree.search import Bins, best_tree, tabulate
 from ssdtr.rules.tree.stage import first_available
+
+# Returns what each arm is worth to a block's rows, (arms, points, patients). Higher is better.
+Merit = Callable[[Rows], np.ndarray]
 
 MOST_FEATURES = 50
 # Cross-validation grows a hundred trees, and finer cuts than these hardly move their value.
@@ -84,13 +88,15 @@ class TreeGrower:
     min_share: float
     labeled: Sequence[Mapping[str, Column]]
     extra: Mapping[str, Kind]
+    shrinker: Shrinker | None
 
     @classmethod
-    def plan(cls, cohort: Cohort, depth: Any, features: Any, min_share: Any) -> TreeGrower:
+    def plan(cls, analysis: Analysis, depth: Any, features: Any, min_share: Any) -> TreeGrower:
         if isinstance(depth, bool) or depth not in (1, 2):
             raise InputError(f"depth must be 1 or 2, not {depth!r}.")
         if not is_real(min_share) or not 0 <= min_share <= 0.5:
             raise InputError(f"min_share is a leaf's least share of the patients: from 0 to 0.5, not {min_share!r}.")
+        cohort, shrinker = analysis.cohort, analysis.learner if isinstance(analysis.learner, Shrinker) else None
         names = _features_by_stage(cohort, features)
         extra = {
             name: kind_of(cohort, name, is_category)
@@ -102,29 +108,22 @@ class TreeGrower:
         labeled = [
             {name: as_coded(columns[name]) if asked[name] else columns[name] for name in asked} for asked in names
         ]
-        return cls(int(depth), min_share, labeled, extra)
+        return cls(int(depth), min_share, labeled, extra, shrinker)
 
-    def sample_of(self, analysis: Analysis) -> Sample:
-        """Have a streamed table bring along the features that the model does not read."""
-        sample = analysis.sample
-        if isinstance(sample.unlabeled, UnlabeledRows):
-            return replace(sample, unlabeled=replace(sample.unlabeled, extra=list(self.extra)))
-        return sample
+    def learning(self, in_a_fold: bool) -> Learning:
+        return Learning(partial(self._grow, _BINS_IN_A_FOLD if in_a_fold else None))
 
-    def in_a_fold(self, analysis: Analysis, sample: Sample) -> list[TreeRule]:
-        return self.grow(analysis, sample, _BINS_IN_A_FOLD)
-
-    def grow(self, analysis: Analysis, sample: Sample, finest: int | None = None) -> list[TreeRule]:
-        """Each stage's scores have the later stages follow their trees."""
-        solution = solve_learning(sample, analysis.regime(), partial(self._at_stage, analysis, sample, finest))
-        return [cast(TreeRule, step.rule) for step in decisions(solution.regime)]
-
-    def _at_stage(self, analysis: Analysis, sample: Sample, finest: int | None, solution: Solution, stage: int) -> Rule:
-        evaluation = Evaluation(solution, analysis.propensities, "dr", DEFAULT_TRIM)
+    def _grow(self, finest: int | None, analysis: Analysis, sample: Sample, solution: QSolution, stage: int) -> Rule:
+        """The tree of a shrunk fit is scored by the shrunk effects, and any other by the doubly robust scores."""
+        merit: Merit
+        if self.shrinker is None:
+            merit = partial(_doubly_robust, Evaluation(solution, analysis.propensities, "dr", DEFAULT_TRIM), stage)
+        else:
+            merit = self.shrinker(analysis, sample, solution, stage).merit
         features = learn_features(self._training_values(analysis.cohort, sample, stage), finest)
         bins = [feature.bins for feature in features] or [Bins(1, True)]
-        rule = TreeRule(stage, 0, _fallback(analysis.cohort, evaluation, sample, stage), self.extra)
-        tables = sample.total(partial(_tables, evaluation, rule, features, bins, self.depth))
+        rule = TreeRule(stage, 0, _fallback(analysis.cohort, merit, sample, stage), self.extra)
+        tables = sample.total(partial(_tables, merit, rule, features, bins, self.depth))
         least = max(self.min_share * tables[0][0].sum(), 0.5) - 1e-9
         return replace(rule, root=in_columns(best_tree(bins, tables, self.depth, least), features))
 
@@ -135,31 +134,35 @@ class TreeGrower:
         return {name: x[~is_blank(x)] if name in cohort.spec.outcomes else x for name, x in columns.items()}
 
 
+def _doubly_robust(evaluation: Evaluation, stage: int, block: Rows) -> np.ndarray:
+    return block.designs.spec.sign * arm_scores(evaluation, block, stage)
+
+
 def _counted_places(stage: int, block: Rows) -> list[np.ndarray]:
     return [block.patients.start + np.flatnonzero(among_facing(block.head_count, block, stage).sum(axis=0) > 0)]
 
 
-def _fallback(cohort: Cohort, evaluation: Evaluation, sample: Sample, stage: int) -> tuple[int, ...]:
+def _fallback(cohort: Cohort, merit: Merit, sample: Sample, stage: int) -> tuple[int, ...]:
     """Rank the arms by how much better than the other open arms they do, among those who can have them."""
     decision = cohort.designs.stages[stage].decision
     if not decision.available:
         return tuple(range(len(decision.arms)))
-    gains, counts = sample.total(partial(_gains_where_open, evaluation, stage))
-    return tuple(np.argsort(-cohort.spec.sign * gains / np.maximum(counts, 1), kind="stable").tolist())
+    gains, counts = sample.total(partial(_gains_where_open, merit, stage))
+    return tuple(np.argsort(-gains / np.maximum(counts, 1), kind="stable").tolist())
 
 
-def _gains_where_open(evaluation: Evaluation, stage: int, block: Rows) -> np.ndarray:
-    scores, available = np.broadcast_arrays(arm_scores(evaluation, block, stage), block.available(stage))
+def _gains_where_open(merit: Merit, stage: int, block: Rows) -> np.ndarray:
+    scores, available = np.broadcast_arrays(merit(block), block.available(stage))
     gains = scores - scores.mean(axis=0, where=available)
     return (among_facing(block.weight, block, stage) * np.stack([gains * available, available])).sum(axis=(2, 3))
 
 
 def _tables(
-    evaluation: Evaluation, rule: TreeRule, features: Sequence[Feature], bins: Sequence[Bins], depth: int, block: Rows
+    merit: Merit, rule: TreeRule, features: Sequence[Feature], bins: Sequence[Bins], depth: int, block: Rows
 ) -> tuple[np.ndarray, ...]:
     stage, columns = rule.stage, _block_columns(block, [feature.column for feature in features], rule.extra)
     codes = [feature.codes(columns[feature.column]) for feature in features] or [np.zeros(block.size, dtype=int)]
-    scores = block.designs.spec.sign * block.weight * arm_scores(evaluation, block, stage)
+    scores = block.weight * merit(block)
     if not (available := block.available(stage)).all():
         given = (first_available(np.array(arm), available, rule.fallback) for arm in range(len(scores)))
         scores = np.stack([pick(scores, arms) for arms in given])

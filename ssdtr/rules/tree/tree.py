@@ -29,7 +29,7 @@ from ssdtr.formula.columns import match_labels
 from ssdtr.parallel import one_blas_thread
 from ssdtr.readers.table import Kind
 from ssdtr.rules.allocation import allocate, allocation_words
-from ssdtr.rules.given import GivenRegime
+from ssdtr.rules.given import GivenRegime, with_columns
 from ssdtr.rules.rule import pick_stage
 from ssdtr.rules.storage import write_document
 from ssdtr.rules.tree.growing import TreeGrower, TreeRule, check_known
@@ -171,7 +171,7 @@ class Tree(Prose):
             )
             rules.append(TreeRule(at, _renumbered(stage.root, arms), tuple(fallback), extra))
         if self._origin is not None and self._origin.cohort is cohort:
-            return GivenRegime([*rules], "tree", list(self._origin.grower.extra), self._origin.grower.in_a_fold)
+            return GivenRegime([*rules], "tree", list(self._origin.grower.extra), self._origin.grower.learning(True))
         return GivenRegime([*rules], "tree, taken as given", [name for rule in rules for name in rule.extra])
 
 
@@ -214,10 +214,12 @@ def grow_tree(
     if analysis.method == "refit":
         raise InputError(_NOT_FOR_REFIT)
     cohort = analysis.cohort
-    grower = TreeGrower.plan(cohort, depth, features, min_share)
-    sample, stages, kinds = grower.sample_of(analysis), [], {}
+    grower = TreeGrower.plan(analysis, depth, features, min_share)
+    sample, stages, kinds = with_columns(analysis.sample, list(grower.extra)), [], {}
     with one_blas_thread():
-        for at, (rule, learned) in enumerate(zip(grower.grow(analysis, sample), cohort.designs.stages, strict=True)):
+        for at, (rule, learned) in enumerate(
+            zip(grower.learning(False)(analysis, sample), cohort.designs.stages, strict=True)
+        ):
             # A tree has its own branches for blanks, so none is filled in.
             read = {*columns_of(rule.root), *learned.decision.condition_columns, learned.decision.treatment}
             named = {name: text for name, text in cohort.spec.column_labels.items() if name in read}

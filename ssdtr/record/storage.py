@@ -10,7 +10,7 @@ import numpy as np
 
 from ssdtr.record.record import FitInfo, Record, StageRecord
 from ssdtr.rules.linear import StageRule
-from ssdtr.rules.storage import checked_array, write_document
+from ssdtr.rules.storage import check_types, checked_array, write_document
 
 # These are null if the supervised fit had no solution.
 _SUPERVISED = ("supervised_params", "supervised_bse")
@@ -43,4 +43,8 @@ def read_record(fit: dict[str, Any]) -> Record:
         stages.append(StageRecord(rule, **entries))
     if not stages:
         raise ValueError("it has no stages")
-    return Record(facts, tuple(stages), fit["columns"])
+    record = Record(facts, tuple(stages), fit["columns"])
+    check_types(record, Record)
+    if not all(name in record.kinds for stage in stages for name in stage.rule.columns):
+        raise ValueError("it reads a column that it does not list")
+    return record

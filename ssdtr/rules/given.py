@@ -122,7 +122,7 @@ class _Function(_Prescribing):
         frame, shape = block.patients.frame().drop(columns=self.hidden, errors="ignore"), block.weight.shape
         values = {name: np.broadcast_to(_as_in_table(block.columns[name]), shape) for name in self.reviewed}
         facing = np.broadcast_to(block.eligible(self.stage), shape)
-        facing = facing if values else facing.any(axis=0, keepdims=True)
+        facing = facing if values else np.atleast_2d(facing.any(axis=0))
         prescribed = np.full(facing.shape, None, dtype=object)
         for point in np.flatnonzero(facing.any(axis=1)):
             history = frame.assign(**{name: column[point] for name, column in values.items()})
@@ -249,7 +249,7 @@ def _read_rule(cohort: Cohort, at: int, choice: Any, outcomes_known: bool) -> Ru
         node = parse_condition(cohort.labeled.table.respell(choice))
     except FormulaError as error:
         raise FormulaError(f"{no_arm}, nor an expression. {error}") from None
-    table, extra = cohort.labeled.table.for_model(column_uses((), [node])), {}
+    table, extra = cohort.labeled.table.for_model(column_uses((), [node])), dict[str, Kind]()
     for name in node.columns:
         if name in hidden:
             raise FormulaError(f"Stage {at + 1}: the regime reads {name!r}, {hidden[name]}.")
@@ -257,8 +257,11 @@ def _read_rule(cohort: Cohort, at: int, choice: Any, outcomes_known: bool) -> Ru
             raise FormulaError(
                 f"{no_arm}, and {name!r} is no column.{suggest(name, [*decision.arms, *table.frame.columns])}"
             )
-        # A blank that the model fills in must still be a blank to the regime.
-        if not is_in_blocks(cohort, name):
+        if name in spec.outcome_columns or name in spec.reviewed:
+            table.check_codes(name, [node])
+        elif table.compares_labels(name):  # The model may have read its codes.
+            extra[name] = "label"
+        elif not is_in_blocks(cohort, name):  # A blank that the model fills in must still be a blank to the regime.
             extra[name] = cohort.designs.inclusion.kinds.get(name) or _kind_of(table, name)
     return _Expression(at, decision, node, extra)
 

@@ -6,9 +6,10 @@ import hashlib
 import json
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from types import UnionType
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -19,12 +20,14 @@ from ssdtr.cohort.stage_spec import parse_condition
 from ssdtr.errors import FileError
 from ssdtr.formula.design import Design
 from ssdtr.formula.respelling import migrate_cut, migrate_negation
+from ssdtr.formula.syntax import Node
 from ssdtr.output import write_whole
 
 T = TypeVar("T")
 
 # The newest version of each format.
 VERSIONS = {"fit": 3, "tree": 2}
+_JSON: dict[Any, Any] = {kind: kind for kind in (str, int, bool, dict, list, tuple)} | {float: int | float}
 
 
 def checksum(content: Any) -> str:
@@ -94,8 +97,28 @@ def read_decision(saved: dict[str, Any], design: Design) -> Decision:
     labels = {name: tuple(known) for name, known in saved["condition_labels"].items()}
     available = tuple(text and parse_condition(text) for text in saved.get("available", ()))
     arms, numeric, fills = tuple(saved["arms"]), saved["treatment_is_numeric"], Fills(**saved.get("blanks", {}))
+    if len(arms) < 2 or len(available) not in (0, len(arms)):
+        raise ValueError("its arms do not fit")
     named = dict(saved.get("column_labels", {}))
     return Decision(saved["treatment"], arms, numeric, design, eligible, labels, available, fills, named)
+
+
+def check_types(value: Any, hint: Any, name: str = "it") -> None:
+    """Hold what was read to its annotations. Whoever edits a file can renew its checksum."""
+    kind, parts = get_origin(hint) or hint, get_args(hint)
+    if kind in (Union, UnionType):
+        kinds = [part for part in parts if isinstance(value, _JSON.get(part, get_origin(part) or part))]
+        return check_types(value, (kinds or parts)[0], name)
+    if kind is Literal and value in parts:
+        return
+    if kind is Literal or (kind in _JSON and not isinstance(value, _JSON[kind])):
+        raise TypeError(f"{name} is {value!r}")
+    if kind is dict or kind is list or (kind is tuple and parts[-1] is ...):
+        for entry in value.values() if kind is dict else value:
+            check_types(entry, parts[kind is dict], name)
+    elif is_dataclass(value) and not isinstance(value, Design | Node):
+        for field, field_hint in get_type_hints(type(value)).items():
+            check_types(getattr(value, field), field_hint, field)
 
 
 def checked_array(saved: Any, *shape: int) -> np.ndarray:

@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-10
 
 def contrast_gram(effect_basis: np.ndarray, stage: int, block: Rows) -> np.ndarray:
     """Sum the squares of each open arm's difference from their mean, in well-scaled units of the effects."""
-    scaling, shifts, available = np.linalg.qr(effect_basis.T, mode="r"), block.shifts(stage), block.available(stage)
+    scaling, shifts, available = np.linalg.qr(effect_basis.T)[1], block.shifts(stage), block.available(stage)
     centre = sum(shift * share for shift, share in zip(shifts, available / available.sum(axis=0), strict=True))
     gram, weight = np.zeros((len(scaling),) * 2), block.head_count * block.eligible(stage)
     for shift, is_open in zip(shifts, available, strict=True):

@@ -39,10 +39,11 @@ class SurrogateColumns:
             allowed = [features.allowed[stage.outcome] for stage in spec.stages[at:] if stage.outcome]
             chosen = np.flatnonzero(usable & np.any(allowed, axis=0))
             values = x[chosen]
-            summaries = [f(values, axis=1, keepdims=True) for f in (np.min, np.max, np.mean, np.std)]
-            skew = (((values - summaries[2]) / summaries[3]) ** 3).mean(axis=1)
-            is_flag = ((values == summaries[0]) | (values == summaries[1])).all(axis=1)
-            by_stage.append(cls(chosen, *summaries, np.flatnonzero((skew > _SKEWED) & ~is_flag)))
+            lowest, highest = values.min(axis=1)[:, None], values.max(axis=1)[:, None]
+            centre, spread = values.mean(axis=1)[:, None], values.std(axis=1)[:, None]
+            is_flag = ((values == lowest) | (values == highest)).all(axis=1)
+            skewed = ((((values - centre) / spread) ** 3).mean(axis=1) > _SKEWED) & ~is_flag
+            by_stage.append(cls(chosen, lowest, highest, centre, spread, np.flatnonzero(skewed)))
         return by_stage
 
     @property

@@ -49,7 +49,7 @@ class ShrunkRule:
         before, after = np.linalg.norm(self.plain[tailoring]), np.linalg.norm(mean[tailoring])
         return Shrinkage(
             self.effects,
-            np.linalg.qr(np.vstack([root.T, 0 * np.eye(len(root))]), "r").T,
+            np.linalg.qr(np.vstack([root.T, 0 * np.eye(len(root))]))[1].T,
             float(borrowed),
             float(after / before) if before else None,
         )
@@ -134,7 +134,7 @@ class Shrinker:
             of_index = to_effects @ inverse @ reviewed.instruments * (index @ residuals[1:] * share)
             correction = correction * np.sqrt(np.maximum(1 - 1 / reviewed.stands_for, 0))
         else:
-            n = np.count_nonzero(reviewed.weight)
+            n = int(np.count_nonzero(reviewed.weight))
             full = of_index = np.zeros_like(correction)
             correction = correction * np.sqrt(n / max(n - len(moments), 1))
         if sample.n_clusters:

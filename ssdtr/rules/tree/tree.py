@@ -31,7 +31,7 @@ from ssdtr.readers.table import Kind
 from ssdtr.rules.allocation import allocate, allocation_words
 from ssdtr.rules.given import GivenRegime, with_columns
 from ssdtr.rules.rule import pick_stage
-from ssdtr.rules.storage import write_document
+from ssdtr.rules.storage import check_types, write_document
 from ssdtr.rules.tree.growing import TreeGrower, TreeRule, check_known
 from ssdtr.rules.tree.nodes import Branch, columns_of, leaves
 from ssdtr.rules.tree.plot import plot_trees
@@ -179,6 +179,9 @@ def read_tree(saved: dict[str, Any]) -> Tree:
     stages = [StageTree.from_json(stage, number) for number, stage in enumerate(saved["stages"], 1)]
     if not all(name in saved["columns"] for stage in stages for name in columns_of(stage.root)):
         raise ValueError("it asks about a column that it does not list")
+    check_types(stages, list[StageTree])
+    if not stages or any(len(stage.fallback) != len(stage.decision.arms) for stage in stages):
+        raise ValueError("it has no stages, or a fallback that does not list the arms")
     return Tree(stages, saved["columns"])
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from itertools import repeat
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ from ssdtr.cohort.features import Features
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.review import Review
 from ssdtr.cohort.reviewed import Coding
-from ssdtr.cohort.sources import InMemory
+from ssdtr.cohort.sources import InMemory, Source
 from ssdtr.equations.sample import Sample, add
 from ssdtr.formula.columns import Column
 from ssdtr.imputation.crossfit import CrossFit
@@ -27,7 +28,7 @@ T = TypeVar("T")
 
 # In numbers held. Past these, memory stays flat and the work is done again at each pass.
 _PREDICTIONS_KEPT = 2.5e7
-_DESIGN_CELLS_KEPT = 4e6
+_DESIGN_CELLS_KEPT = 2.5e7
 
 
 def codings(cohort: Cohort) -> list[Coding]:
@@ -53,10 +54,14 @@ class Predictor:
     fitted: CrossFit
     n_labeled: int
     kept: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
-    n_kept: int = 0
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "kept": {}, "n_kept": 0}
+        return {**self.__dict__, "kept": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A worker gets a new copy for each pass, and each must find what the earlier ones predicted.
+        self.__dict__.update(state, kept=_kept_in_this_process(state["token"]))
 
     def __call__(self, patients: Patients) -> np.ndarray:
         held_out = self.fitted.held_out
@@ -68,12 +73,17 @@ class Predictor:
         predictions = self.kept.get(key)
         if predictions is None:
             predictions = self.fitted.predict(self.features.build(patients))
-            if self.n_kept < _PREDICTIONS_KEPT:
-                self.kept[key], self.n_kept = predictions, self.n_kept + predictions.size
+            if sum(kept.size for kept in list(self.kept.values())) < _PREDICTIONS_KEPT:
+                self.kept[key] = predictions
         return predictions
 
     def on_block(self, block: Any) -> np.ndarray:
         return self(block.patients)
+
+
+@lru_cache(maxsize=1)
+def _kept_in_this_process(token: str) -> dict[tuple[int, int], np.ndarray]:
+    return {}
 
 
 _NO_WEIGHT = np.zeros((1, 1))
@@ -174,15 +184,25 @@ class UnlabeledRows:
         return {**self.__dict__, "kept": []}
 
     def total(self, function: Callable[[Rows], T]) -> T:
-        cohort, points = self.cohort, self.complete.n_points
-        held = [source.patients for source in cohort.sources if isinstance(source, InMemory)]
-        if len(held) < len(cohort.sources) or cohort.n_unlabeled * points * cohort.designs.width > _DESIGN_CELLS_KEPT:
-            # A regime that may read any column is the user's function, which need not be safe in threads.
-            n_jobs = None if self.extra is None else self.n_jobs
-            return cohort.unlabeled_total(partial(_on_completed, self.complete, function), points, self.extra, n_jobs)
-        if not self.kept:
-            self.kept[:] = [self.complete(part) for whole in held for part in whole.chunks(cohort.chunk_size(points))]
-        return reduce(add, map(function, self.kept))
+        # A regime that may read any column is the user's function, which need not be safe in threads.
+        n_jobs, chunk = None if self.extra is None else self.n_jobs, self.cohort.chunk_size(self.complete.n_points)
+
+        def over(source: Source) -> T:
+            complete = self._remembered if isinstance(source, InMemory) else self.complete
+            return source.total(partial(_on_completed, complete, function), chunk, self.extra, n_jobs)
+
+        return reduce(add, map(over, self.cohort.sources))
+
+    def _remembered(self, patients: Patients) -> Rows:
+        """Keep as many blocks as there is room for, with all that is built on them."""
+        for rows in self.kept:
+            if rows.patients.places == patients.places:
+                return rows
+        rows, designs = self.complete(patients), self.cohort.designs
+        width = designs.width + sum(len(stage.decision.arms) * len(stage.decision.effects) for stage in designs.stages)
+        if sum(block.weight.size for block in (*self.kept, rows)) * width <= _DESIGN_CELLS_KEPT:
+            self.kept.append(rows)
+        return rows
 
 
 def _on_completed(complete: Callable[[Patients], Rows], function: Callable[[Rows], T], patients: Patients) -> T:

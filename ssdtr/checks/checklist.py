@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
 
-from ssdtr.checks import agreement, confounding, data, follow_up, formulas, pathways, weights
+from ssdtr.checks import agreement, assignment, balance, data, follow_up, formulas, omissions, pathways, weights
 from ssdtr.checks.fits import NO_SOLUTION, Fits
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.errors import DataWarning, EstimationWarning, SsdtrWarning, warn
@@ -43,24 +43,41 @@ DATA_CHECKS: Checks[Cohort] = {
 # After a fit: each message is an EstimationWarning.
 FIT_CHECKS: Checks[Fits] = {
     "agreement with the supervised fit": lambda fits: agreement.agreement_warnings(fits.agreement_pvalue),
+    "the balance of the review": balance.balance_warnings,
     "the weights": lambda fits: weights.weight_warnings(fits.analysis),
-    "confounding": lambda fits: confounding.confounding_warnings(fits.supervised),
+    "what the Q formulas lack": omissions.omission_warnings,
     "untestable effects": lambda fits: pathways.untestable_warnings(fits.cohort),
 }
+
+# In diagnostics() alone: faults that the estimates may well survive. The first is given by the fit too.
+DIAGNOSTIC_CHECKS: Checks[Fits] = {
+    "the balance of the review": balance.balance_warnings,
+    "the propensities": assignment.propensity_misfits,
+}
+
+
+class Warned(str):
+    """A note that was also given as a warning."""
 
 
 def check_model(cohort: Cohort) -> list[str]:
     """Give the warnings about the data, and return all the notes."""
     follow_up.check_every_kind_is_reviewed(cohort.spec, cohort.reading.labeled_counts, cohort.counts)
     notes: list[str] = []
-    said = [*_run(NOTES, cohort, None, notes), *_run(DATA_CHECKS, cohort, DataWarning, notes)]
-    return [*said, *notes, *cohort.reading.notes]
+    renamed = cohort.reading.exclusions.renamed
+    said = [*_run(NOTES, cohort, None, notes), *map(Warned, _run(DATA_CHECKS, cohort, DataWarning, notes))]
+    return [*said, *notes, *(note if note in renamed else Warned(note) for note in cohort.reading.notes)]
 
 
 def check_fit(fits: Fits) -> tuple[list[str], list[str]]:
     """Give the warnings about a fit. Return them, and notes on what could not be checked."""
     notes = list(fits.notes())
     return list(_run(FIT_CHECKS, fits, EstimationWarning, notes)), notes
+
+
+def diagnose(fits: Fits) -> list[str]:
+    notes: list[str] = []
+    return [*_run(DIAGNOSTIC_CHECKS, fits, None, notes), *notes]
 
 
 def _run(

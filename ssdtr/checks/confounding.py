@@ -14,7 +14,6 @@ from ssdtr.equations.covariance import HC3, score_covariance
 from ssdtr.equations.sample import Block
 from ssdtr.equations.solver import Solution
 from ssdtr.equations.steps import BalancedDecision, decisions, with_kind
-from ssdtr.errors import EstimationError
 from ssdtr.fitting.analysis import Analysis
 
 _LEVEL = 0.01
@@ -23,21 +22,18 @@ _LEVEL = 0.01
 def confounding_warnings(analysis: Analysis) -> Iterator[str]:
     """Yield a warning for each stage at which the two differ clearly, and by enough to matter.
 
-    `analysis` is the supervised one. It has ample power, and costs no pass over the unlabelled patients.
+    It looks only where the propensity has terms that the Q formula lacks. `analysis` is the supervised one.
+    It has ample power, and costs no pass over the unlabelled patients.
     """
     cohort = analysis.cohort
-    modelled = [at for at, stage in enumerate(cohort.spec.stages) if stage.propensity and stage.propensity.columns]
+    wider = [at for at, s in enumerate(cohort.spec.stages) if s.propensity and set(s.propensity.terms) - set(s.q.terms)]
     # Under randomisation the two can differ as well, if the effect is not linear, but neither is confounded.
-    stages = [at for at in modelled if not cohort.spec.balanced and _depends_on_history(analysis, at)]
+    stages = [at for at in wider if not cohort.spec.balanced and _depends_on_history(analysis, at)]
     if not stages:
         return
     plain = analysis.solution
-    try:
-        balanced = analysis.solve(
-            analysis.sample, replace(with_kind(plain.regime, BalancedDecision), propensities=analysis.propensities)
-        )
-    except EstimationError:
-        return
+    regime = replace(with_kind(plain.regime, BalancedDecision), propensities=analysis.propensities)
+    balanced = analysis.solve(analysis.sample, regime)
     covariance = score_covariance(analysis.sample, partial(_influences, plain, balanced), HC3).total
     for at in stages:
         basis, part, width = decisions(plain.regime)[at].effect_basis, plain.regime.slices[at], len(covariance) // 2
@@ -63,7 +59,7 @@ def _wald(values: np.ndarray, covariance: np.ndarray) -> float:
 
 
 def _influences(plain: Solution, balanced: Solution, block: Block, weight: np.ndarray) -> np.ndarray:
-    first, second = (own.inverse_jacobian(HC3) @ own.scores(HC3, block, weight) for own in (plain, balanced))
+    first, second = (fit.inverse_jacobian(HC3) @ fit.scores(HC3, block, weight) for fit in (plain, balanced))
     return np.vstack([first, first - second])
 
 

@@ -56,6 +56,12 @@ def reading_notes(cohort: Cohort) -> Iterator[str]:
     if exclusions.dropped:
         rows = "1 row was" if exclusions.dropped == 1 else f"{exclusions.dropped:,} rows were"
         yield f"{rows} dropped for missing values ({_by_column(exclusions.dropped_for)})."
+    if population := cohort.spec.population:
+        unknown = " Among the others only a review tells, so the results weigh each by the chance of belonging."
+        yield (
+            f"The results are for patients with {population.text}. {exclusions.outside:,} were left out since they are "
+            f"known not to belong.{unknown * cohort.spec.review_tells_who_belongs}"
+        )
     if exclusions.merged:
         yield f"Categories that no labelled patient has were taken as blanks ({_by_column(exclusions.merged)})."
     if exclusions.filled:
@@ -118,17 +124,17 @@ def outcome_warnings(cohort: Cohort) -> Iterator[str]:
 def arm_warnings(cohort: Cohort) -> Iterator[str]:
     for number, (stage, counts) in enumerate(zip(cohort.designs.stages, cohort.counts.stages, strict=True), 1):
         decision = stage.decision
-        gaps, squares = counts.arm_gaps
-        if (np.abs(gaps) > _FAR * np.sqrt(squares)).any():
+        (gaps, squares), design_effect = counts.arm_gaps, _design_effect(cohort, number - 1)
+        if (np.abs(gaps) > _FAR * np.sqrt(squares * design_effect)).any():
             yield (
                 f"Stage {number}: the stated probabilities do not fit how often each arm of {decision.treatment!r} was "
-                "given. A column must hold the probability of the arm that the patient got; "
-                "for one arm's probability write probability={arm: ...}."
+                "given. A column must hold the probability of the arm that the patient got; for one arm's "
+                "probability write probability={arm: ...}. If whole clusters were randomised, give cluster=."
             )
         never = [
             f"{decision.arms[arm]!r} where {name} is {label!r} ({could:,.0f} patients)"
             for (name, label, arm), could, did in zip(stage.never_given, *counts.never_given, strict=True)
-            if not did and could * counts.by_arm[arm] / counts.by_arm.sum() > _MANY_EXPECTED
+            if not did and could * counts.by_arm[arm] / counts.by_arm.sum() > _MANY_EXPECTED * design_effect
         ]
         if never:
             yield (
@@ -136,6 +142,18 @@ def arm_warnings(cohort: Cohort) -> Iterator[str]:
                 "recommend it there, on no evidence, and its value would then be wrong. If such patients cannot get "
                 "that arm, say so with available=."
             )
+
+
+def _design_effect(cohort: Cohort, position: int) -> float:
+    """Return how many times more an arm's count varies because the patients of a cluster tend to get the same arm."""
+    labeled, decision = cohort.labeled, cohort.designs.stages[position].decision
+    if labeled.cluster is None:
+        return 1.0
+    facing = labeled.facing(position)
+    arms = np.equal.outer(np.arange(len(decision.arms)), decision.received(labeled.columns[decision.treatment])[facing])
+    gaps = arms - arms.mean(axis=1, keepdims=True)
+    among_labeled = sum((np.bincount(labeled.cluster[facing], row) ** 2).sum() for row in gaps) / (gaps**2).sum()
+    return float(1 + max(among_labeled - 1, 0) * cohort.counts.stages[position].by_arm.sum() / facing.sum())
 
 
 def review_warnings(cohort: Cohort) -> Iterator[str]:

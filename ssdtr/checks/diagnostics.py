@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ssdtr.checks import measures
-from ssdtr.display.inference import critical_value
+from ssdtr.checks import balance, measures
+from ssdtr.checks.checklist import diagnose
+from ssdtr.checks.fits import Fits
 from ssdtr.display.printable import Printable
-from ssdtr.errors import listing
 from ssdtr.evaluation.values import propensity_warnings
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.parallel import one_blas_thread
@@ -22,12 +22,10 @@ if TYPE_CHECKING:
 
 # The thresholds of the warnings.
 _LEAST_GAIN_IN_R_SQUARED = 0.05
-_STANDARDISED_DIFFERENCE, _BALANCE_TEST_LEVEL = 0.1, 0.01
 _RARE_ARM, _MANY_WITH_RARE_ARM = 0.05, 0.1
 _LEAST_EFFECTIVE_SAMPLE = 20
 _MOSTLY_UNCERTAIN = 0.5
 
-_BALANCE_COLUMNS = ["reviewed", "unreviewed", "standardised_difference", "z", "reviewed_weighted", "cohort"]
 _BY_DESIGN = (
     "Some patients had a higher chance of review, so the reviewed and the unreviewed may differ by design. The "
     "standardised difference and z compare the weighted reviewed patients with the whole cohort."
@@ -41,8 +39,8 @@ class Diagnostics(Printable):
     Attributes
     ----------
     imputation : DataFrame
-        By reviewed outcome, the held-out R² `with_surrogates` and `without_surrogates`. They are equal for an
-        outcome that was given none.
+        By reviewed column, or by level of a category, the held-out R² `with_surrogates` and `without_surrogates`.
+        They are equal for a column that was given none.
     balance : DataFrame
         By covariate and surrogate, the plain means of the `reviewed`, the `unreviewed` and the whole
         `cohort`, and `reviewed_weighted`, in which each counts by one over their probability of review.
@@ -64,13 +62,13 @@ class Diagnostics(Printable):
         unread = cohort.n_unlabeled > cohort.n_settled
         with one_blas_thread():
             r_squared = measures.held_out_r_squared(analysis)
-            balance = measures.balance(analysis) if unread else measures.Balance([], {}, False)
+            self.balance = balance.balance_table(cohort)
             least = [measures.least_probabilities(analysis, at - 1) for at in stages]
             weights = measures.labeled_weights(analysis)
-        outcomes = pd.Index(list(cohort.spec.imputed), name="outcome")
-        self._given_surrogates, self._by_design = outcomes[measures.has_surrogates(cohort)], balance.by_design
+            misfits = diagnose(Fits(analysis))
+        outcomes = pd.Index([target.name for target in analysis.outcome_targets()], name="outcome")
+        self._given_surrogates, self._by_design = outcomes[measures.has_surrogates(cohort)], balance.by_design(cohort)
         self.imputation = pd.DataFrame(r_squared, outcomes, ["with_surrogates", "without_surrogates"])
-        self.balance = pd.DataFrame(balance.columns, pd.Index(balance.names, name="column"), _BALANCE_COLUMNS, float)
         overlap = {
             "least_probability": [chances.min() for chances in least],
             "share_near_zero": [np.mean(chances < _RARE_ARM) for chances in least],
@@ -83,7 +81,7 @@ class Diagnostics(Printable):
         self.uncertainty = pd.DataFrame(shares, stages, ["patients", "share_uncertain"])
         self.warnings = [
             *(self._on_surrogates() if unread else ()),
-            *self._on_balance(),
+            *misfits,
             *propensity_warnings(analysis.propensities),
             *self._on_stages(),
         ]
@@ -96,21 +94,6 @@ class Diagnostics(Printable):
                     "without them), so expect little gain in precision. Look for surrogates closer to the outcome, or "
                     "try another imputer."
                 )
-
-    def _on_balance(self) -> Iterator[str]:
-        bar = critical_value(_BALANCE_TEST_LEVEL / max(len(self.balance), 1), None)
-        large = self.balance["standardised_difference"].abs() > _STANDARDISED_DIFFERENCE
-        if len(off := self.balance.index[large & (self.balance["z"].abs() > bar)]):
-            finding, advice = "Reviewed and unreviewed patients differ", "give label_probability=: the design's"
-            if self._by_design:
-                finding = "Even once weighted, the reviewed patients differ from the cohort"
-                advice = "correct label_probability=: it takes the design's"
-            yield (
-                f"{finding} in {listing(off)} by more than chance, so the estimates may be biased. If charts were "
-                f"chosen by these columns, {advice} probabilities, or a formula with the columns. If outcomes are "
-                "blank because of censoring or loss to follow-up, that is no cure: declare those with Surv(time, "
-                "event), or with reached= or completed= in the Stage."
-            )
 
     def _on_stages(self) -> Iterator[str]:
         for stage, row in self.overlap.iterrows():
@@ -137,16 +120,16 @@ class Diagnostics(Printable):
         """Return a statsmodels summary, with the warnings as its notes."""
         from ssdtr.display.tables import TextSummary, frame_table
 
-        r_squared, balance = self.imputation.copy(), self.balance[_BALANCE_COLUMNS[:4]]
+        r_squared, means = self.imputation.copy(), self.balance[balance.COLUMNS[:4]]
         r_squared["with_surrogates"] = r_squared["with_surrogates"][self._given_surrogates]
         if self._given_surrogates.empty:
             r_squared = r_squared[["without_surrogates"]].set_axis(["from the models' columns"], axis=1)
         if self._by_design:
-            balance = self.balance[["reviewed", "unreviewed", "reviewed_weighted", "cohort", *_BALANCE_COLUMNS[2:4]]]
-            balance = balance.rename(columns={"reviewed_weighted": "weighted", "standardised_difference": "std. diff."})
+            means = self.balance[["reviewed", "unreviewed", "reviewed_weighted", "cohort", *balance.COLUMNS[2:4]]]
+            means = means.rename(columns={"reviewed_weighted": "weighted", "standardised_difference": "std. diff."})
         parts = {
             "Imputation: held-out R²": r_squared,
-            "Balance of reviewed against unreviewed patients": balance,
+            "Balance of reviewed against unreviewed patients": means,
             "Overlap and weights, among the labelled": self.overlap.rename(index="Stage {}".format),
             "Uncertain recommendations, among the labelled": self.uncertainty.rename(index="Stage {}".format),
         }

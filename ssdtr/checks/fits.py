@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ssdtr.checks.agreement import agreement_pvalue
+from ssdtr.checks.bounded import MOST_LABELED, Drawn, bounded, draw_unlabeled
 from ssdtr.errors import EstimationError
 from ssdtr.fitting.analysis import Analysis, Coefficients
 from ssdtr.fitting.weighted import Supervised
@@ -25,6 +26,22 @@ class Fits:
         """The fit to the reviewed charts alone, which costs no pass over the other patients."""
         analysis = self.analysis
         return analysis if analysis.method == "supervised" else Supervised(self.cohort, analysis.options)
+
+    @property
+    def checked(self) -> Analysis:
+        """The fit whose residuals are checked: the supervised one under ``"refit"``, or if it has ample power."""
+        is_augmented = self.analysis.method == "augmented" and self.cohort.labeled.size <= MOST_LABELED
+        return self.analysis if is_augmented else self.supervised
+
+    @cached_property
+    def unlabeled(self) -> list[Drawn]:
+        """A bounded sample of the unlabelled patients."""
+        return draw_unlabeled(self.cohort)
+
+    @cached_property
+    def bounded(self) -> Analysis:
+        """The `checked` fit on that sample."""
+        return bounded(self.checked, self.unlabeled)
 
     @cached_property
     def supervised_coefficients(self) -> Coefficients:

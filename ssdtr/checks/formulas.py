@@ -12,8 +12,7 @@ from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stages import LearnedStage
 from ssdtr.errors import listing
-from ssdtr.formula.columns import Coded, as_coded, take
-from ssdtr.formula.functions import numbers
+from ssdtr.formula.columns import Coded, Column, as_coded, is_blank, take
 
 _ALL_LEVERAGE = 0.999
 _FEW_IN_A_CATEGORY = 5
@@ -116,14 +115,22 @@ def surrogate_warnings(cohort: Cohort) -> Iterator[str]:
 
 
 def _stage_of_surrogate(spec: Spec, labeled: Patients, name: str) -> int:
-    """The first stage that lists it, or without such lists, the one whose outcome it tracks best."""
+    """Return the first stage that lists it, or without such lists, the one whose outcome it tracks best.
+
+    A proxy of a reviewed covariate or treatment says nothing of when it was measured, and gets -1.
+    """
     stages = {stage.outcome: position for position, stage in enumerate(spec.stages) if stage.outcome}
     if spec.by_outcome:
-        return min(stages[outcome] for outcome, formula in spec.imputation.items() if name in formula.columns)
-    column = labeled.columns[name]
-    x = column.codes.astype(float) if isinstance(column, Coded) else column
-    x = np.nan_to_num(x - np.nan_to_num(x).sum() / max(np.isfinite(x).sum(), 1))
-    closeness = {
-        at: abs(x @ (y := numbers(labeled.columns[outcome]))) / (y.std() or np.inf) for outcome, at in stages.items()
-    }
-    return max(closeness, key=closeness.__getitem__)
+        listed = (stages.get(column) for column, formula in spec.imputation.items() if name in formula.columns)
+        return min((stage for stage in listed if stage is not None), default=-1)
+
+    def standardised(column: Column) -> np.ndarray:
+        x = np.where(is_blank(column), np.nan, column.codes) if isinstance(column, Coded) else column
+        x = np.nan_to_num(x - np.nan_to_num(x).sum() / max(np.isfinite(x).sum(), 1))
+        return x / (np.linalg.norm(x) or 1.0)
+
+    if spec.from_charts:
+        stages = {column: at for column, at in stages.items() if column in spec.reviewed}
+        stages |= dict.fromkeys(spec.from_charts, -1)
+    x = standardised(labeled.columns[name])
+    return stages[max(stages, key=lambda column: abs(x @ standardised(labeled.columns[column])))]

@@ -60,11 +60,13 @@ class Calibration(NamedTuple):
 
 def calibrations(analysis: Analysis, outcome: str | None) -> dict[int, Calibration]:
     """Return the calibration of one outcome, or of all, by its position among them."""
+    targets = analysis.outcome_targets()
     if outcome is not None:
-        check_choice("outcome", outcome, analysis.cohort.spec.outcomes)
+        names = (name for target in targets for name in (target.column, target.name))
+        check_choice("outcome", outcome, list(dict.fromkeys(names)))
     curves = {}
-    for at, (target, held_out) in enumerate(zip(analysis.outcome_targets(), analysis.held_out(), strict=True)):
-        if outcome not in (None, target.name):
+    for at, (target, held_out) in enumerate(zip(targets, analysis.held_out(), strict=True)):
+        if outcome not in (None, target.column, target.name):
             continue
         predicted, y = held_out[target.train], target.values[target.train]
         groups = np.array_split(np.argsort(predicted), int(np.clip(len(y) // 20, 2, 10)))

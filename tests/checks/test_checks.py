@@ -1,5 +1,6 @@
 """The warnings that a fit gives of itself."""
 
+import re
 import warnings
 
 import numpy as np
@@ -59,8 +60,9 @@ def test_dwols_warns_of_a_tailoring_term_without_its_main_effect_and_of_separati
 
 
 def test_a_drifting_surrogate_warns_and_a_steady_one_seldom_does():
-    with pytest.warns(ssdtr.EstimationWarning, match="disagree by more than chance"):
+    with pytest.warns(ssdtr.EstimationWarning) as caught:
         fit("drift", 600, 2400)
+    assert "disagree by more than chance" in str(caught[0].message) and "differ in 'W'" in str(caught[1].message)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fits = [fit("review_by_grade", seed=seed) for seed in range(30)]
@@ -75,8 +77,10 @@ def test_a_drifting_surrogate_warns_and_a_steady_one_seldom_does():
 def test_an_effect_that_is_0_by_construction_has_no_p_value(later, untestable):
     data = ssdtr.datasets.simulate("omitted_first_effect", 200, 800, 0)
     stages = [Stage("~ x * A1", "A1 ~ 1"), Stage(f"Y ~ {later}", "A2 ~ 1")]
-    with pytest.warns(ssdtr.EstimationWarning, match=f"0 by construction.*stage 2 lacks '{untestable[0]}'"):
+    with pytest.warns(ssdtr.EstimationWarning) as caught:
         fitted = ssdtr.QLearning(stages, data, "W").fit()
+    assert 'lacks "x * A1"' in str(caught[0].message)
+    assert re.search(f"0 by construction.*stage 2 lacks '{untestable[0]}'", str(caught[1].message))
     for pvalues in (fitted.pvalues[1], fitted.stage(1).tvalues, fitted.efficiency().table.loc[1, "pvalue"]):
         assert pvalues.index[pvalues.isna()].tolist() == untestable
     assert np.isfinite(fitted.value().se)

@@ -1,0 +1,141 @@
+"""How often a sound analysis gets any warning, from its model, its fit or its rule's value.
+
+Run as ``python -m benchmarks.false_warnings [replications] [folder of further real studies] [names]``. Each analysis
+counts alike in the one figure. Nobody knows the truth of a real study, so there every warning counts as false.
+"""
+
+import re
+import sys
+import warnings
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import ssdtr
+from benchmarks import reviewed_cohorts, untidy_cohorts
+from ssdtr import Stage
+
+sys.path.append(str(Path(__file__).parent))
+from real_data import STUDIES, Study
+
+# These are sound under dWOLS alone, and one is sound under nothing.
+NEEDS_DWOLS, UNSOUND = ("wrong_main_effects", "omitted_confounder", "omitted_first_effect"), ("drift",)
+# These are counts, and true wherever they are said.
+TRUE = re.compile("too few events|clusters have labelled patients")
+ALSO_TRUE = {"misscaled_review": "The weights were scaled"}
+
+
+def built_in(name, estimator, seed):
+    setting = ssdtr.datasets.setting(name, estimator=estimator)
+    return setting.model(setting.simulate(*((135, 1272), (400, 3600))[seed % 2], seed))
+
+
+def untidy(design, seed):
+    return design.model(design.draw(*design.sizes, seed))
+
+
+def with_reviewed_columns(draw, seed):
+    rng = np.random.default_rng(seed)
+    return draw(rng, 3000).model(300, rng, stratified=seed % 2)
+
+
+def further_real_studies(folder):
+    """Read trials on opioid use and HIV, a study of heart catheterisation, and readings of Wilms' tumour."""
+
+    def read(name):
+        return pd.read_csv(Path(folder) / f"{name}.csv")
+
+    rhc, hiv, wilms = read("rhc"), read("actg175"), read("twophase_nwtco")
+    confounders = " + ".join(rhc.columns[4:].drop(["cat1", "cat2", "ortho", "trauma", "malighx"]))
+    first = Stage("urine_clean_weeks1 ~ age + heroin_days_before * arm1", "arm1 ~ 1")
+    second = Stage(
+        "urine_clean_weeks2 ~ urine_clean_weeks1 + heroin_days_before * arm1 + age * arm2",
+        "arm2 ~ 1",
+        eligible="phase2 == 1",
+        otherwise=0,
+    )
+    weeks = ["urine_clean_weeks1", "urine_clean_weeks2"]
+    opioids = Stage("urine_clean_weeks ~ male + heroin_days_before + age * arm", "arm ~ 1")
+    return {
+        "CTN-0027": Study(
+            read("ctn_weeks").query("trial == 27").dropna(), [opioids], ["urine_clean_weeks"], "said_clean_weeks", 250
+        ),
+        "CTN-0030": Study(
+            read("ctn_weeks_two_stages"), [first, second], weeks, "said_clean_weeks1 + said_clean_weeks2", 200
+        ),
+        "ACTG 175": Study(
+            hiv, [Stage("cd420 ~ age + cd40 * C(arms)", "arms ~ 1", probability=0.25)], ["cd420"], "cd820 + cens", 400
+        ),
+        "RHC": Study(
+            rhc,
+            [Stage(f"death30 ~ {confounders} + swang1", f"swang1 ~ {confounders}")],
+            ["death30"],
+            "died_in_hospital + stay",
+            400,
+            {"higher_is_better": False},
+            ssdtr.DWOLS,
+        ),
+        "NWTCO": Study(
+            wilms,
+            [Stage("relapse ~ age + central * late", "late ~ age + central")],
+            ["central"],
+            "local",
+            500,
+            {"reviewed": ["central"], "higher_is_better": False},
+        ),
+    }
+
+
+def analyses(folder=None):
+    """Return, by kind and name, a function from a seed to a model."""
+    models = {}
+    for name in (name for name in ssdtr.datasets.SETTINGS if name not in UNSOUND):
+        models["built-in", name] = partial(built_in, name, ssdtr.DWOLS if name in NEEDS_DWOLS else None)
+    for name in ("continuous", "three_arms", "ibd", "wrong_propensities", "hospitals"):
+        models["built-in", f"{name}, dWOLS"] = partial(built_in, name, ssdtr.DWOLS)
+    for name, design in untidy_cohorts.DESIGNS.items():
+        if "wrong" not in name:
+            models["untidy", name] = partial(untidy, design)
+    for name in ("confounder", "treatment", "membership", "grade", "two_stages"):
+        models["reviewed columns", name] = partial(with_reviewed_columns, getattr(reviewed_cohorts, name))
+    studies = {name: make() for name, make in STUDIES.items()}
+    studies |= further_real_studies(folder) if folder else {}
+    return models | {("real", name): study.model for name, study in studies.items()}
+
+
+def false_warnings(name, model, seed):
+    """Return the kinds of false warning that one analysis gets; None if it is refused."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ssdtr.SsdtrWarning)
+        try:
+            model(seed).fit().value()
+        except ssdtr.SsdtrError:
+            return None
+    messages = [str(warning.message) for warning in caught if issubclass(warning.category, ssdtr.SsdtrWarning)]
+    messages = [
+        text for text in messages if not TRUE.search(text) and not (name in ALSO_TRUE and ALSO_TRUE[name] in text)
+    ]
+    return {re.sub(r"\d[\d.,]*", "N", text)[:70] for text in messages}
+
+
+def main(replications=40, folder=None, *names):
+    rows = []
+    for (kind, name), model in analyses(folder).items():
+        if names and not {kind, name} & set(names):
+            continue
+        drawn = [false_warnings(name, model, 1000 + seed) for seed in range(int(replications))]
+        fitted = [kinds for kinds in drawn if kinds is not None]
+        rows.append((kind, sum(map(bool, fitted)), len(fitted)))
+        print(
+            f"{name}: {rows[-1][1]} of {len(fitted)}", dict(Counter(k for kinds in fitted for k in kinds)), flush=True
+        )
+    counts = pd.DataFrame(rows, columns=["kind", "warned", "fits"]).groupby("kind").sum()
+    counts.loc["all"] = counts.sum()
+    print(counts.assign(share=counts["warned"] / counts["fits"]).round(3))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,104 @@
+"""No check stops a fit, and sound designs of every kind pass them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import ssdtr
+from benchmarks import misfits, reviewed_cohorts
+from ssdtr import Stage
+from ssdtr.checks import checklist
+from tests import cohorts
+
+pytestmark = pytest.mark.filterwarnings("error::ssdtr.SsdtrWarning")
+
+
+def plain_fit():
+    return ssdtr.QLearning(cohorts.stages(cohorts.TWO), cohorts.two_stages(), "W1 + W2").fit()
+
+
+def test_a_failing_check_leaves_a_note_and_the_same_fit(monkeypatch):
+    expected = plain_fit().params
+    monkeypatch.setitem(checklist.FIT_CHECKS, "algebra", lambda fits: np.linalg.inv(np.zeros((2, 2))))
+    assert "The check of algebra could not be made on these data." in plain_fit().summary().notes
+    monkeypatch.setitem(checklist.DATA_CHECKS, "keys", lambda cohort: {}["patient 17"])
+    with pytest.warns(ssdtr.SsdtrWarning, match="keys could not be made.*patient 17.*a fault of ssdtr"):
+        fit = plain_fit()
+    assert fit.params.equals(expected) and "patient 17" not in str(fit.summary())
+
+
+def test_a_supervised_fit_without_a_solution_stops_nothing(tmp_path):
+    """All the reviewed patients with a rare flag were treated, which leaves them no weight among the reviewed."""
+    rng = np.random.default_rng(0)
+    flag, a = misfits.coin(rng, np.full(3000, 0.03)), rng.integers(2, size=3000)
+    chance = np.where(flag, 0.1 * a, 0.05)
+    data = misfits.reviewed(rng, None, chance=chance, flag=flag, A=a, Y=rng.normal(a))
+    model = ssdtr.DWOLS([Stage("Y ~ flag + A", "A ~ flag")], data, "W")
+    with pytest.raises(ssdtr.EstimationError):
+        model.fit("supervised")
+    model.fit().save(tmp_path / "fit.json")
+    fit = ssdtr.load(tmp_path / "fit.json")
+    assert abs(fit.params[1, "A"] - 1) < 3 * fit.bse[1, "A"] and fit.efficiency().table["efficiency"].isna().all()
+    assert any("no supervised fit to compare" in note for note in fit.summary().notes)
+
+
+def cluster_trial(seed, share=0.5):
+    rng = np.random.default_rng(seed)
+    site = rng.integers(40, size=4000)
+    arm, x = misfits.coin(rng, np.full(40, share))[site], rng.normal(size=4000)
+    return misfits.reviewed(rng, 300, site=site, x=x, A=arm, Y=rng.normal(x + arm))
+
+
+def test_a_cluster_randomised_trial_fits_its_probabilities_and_wrong_ones_still_do_not():
+    stages = [Stage("Y ~ x * A", "A ~ 1", probability=0.5)]
+    for seed in range(20):
+        ssdtr.QLearning(stages, cluster_trial(seed), "W", cluster="site")
+    with pytest.warns(ssdtr.DataWarning, match="do not fit.*If whole clusters were randomised, give cluster="):
+        ssdtr.QLearning(stages, cluster_trial(0, 0.7), "W")
+    within_sites = cluster_trial(0).assign(A=lambda rows: misfits.coin(np.random.default_rng(0), np.full(4000, 0.7)))
+    with pytest.warns(ssdtr.DataWarning, match="stated probabilities do not fit"):
+        ssdtr.QLearning(stages, within_sites, "W", cluster="site")
+
+
+def second_wave(seed):
+    rng = np.random.default_rng(seed)
+    x, arm = rng.normal(size=4000), rng.integers(2, size=4000)
+    outcome, stages = pd.Series(rng.normal(x + arm * (0.4 + 0.5 * x))), [Stage("Y ~ x * A", "A ~ 1")]
+    data = misfits.reviewed(rng, 150, x=x, A=arm, Y=outcome)
+    chosen = ssdtr.QLearning(stages, data, "W").fit().select_charts(250, target=(1, "x:A"))
+    return stages, data.assign(Y=data["Y"].mask(chosen["review"], outcome), p=chosen["probability"])
+
+
+def test_a_second_wave_without_its_probabilities_warns():
+    stages, data = second_wave(0)
+    with pytest.warns(ssdtr.EstimationWarning, match=r"differ in 'x'.*select_charts\(\) does, give label_probability="):
+        ssdtr.QLearning(stages, data, "W").fit()
+    fit = ssdtr.QLearning(stages, data, "W", label_probability="p").fit()
+    assert abs(fit.params[1, "x:A"] - 0.5) < 3 * fit.bse[1, "x:A"]
+
+
+@pytest.mark.parametrize("estimator", [ssdtr.QLearning, ssdtr.DWOLS])
+@pytest.mark.parametrize("name", ["confounder", "treatment", "membership", "grade", "two_stages"])
+def test_reviewed_columns_pass_the_checks_and_have_diagnostics(name, estimator):
+    rng = np.random.default_rng(0)
+    study = getattr(reviewed_cohorts, name)(rng, 2000)
+    fit = study.model(400, rng, stratified=estimator is ssdtr.DWOLS, estimator=estimator).fit()
+    diagnostics = fit.diagnostics()
+    assert not any(
+        "differ" in warning or "check of" in warning or "not fit" in warning for warning in diagnostics.warnings
+    )
+    assert diagnostics.imputation.notna().all().all() and "Balance" in str(diagnostics)
+    assert diagnostics.overlap.loc[1, "followers"] < diagnostics.uncertainty.loc[1, "patients"]
+    assert fit.plot_overlap(1, ax=Figure().subplots()).patches
+    for column in (None, *study.blank):
+        assert fit.plot_calibration(column, ax=Figure().subplots()).lines
+
+
+def test_the_proxy_of_a_reviewed_covariate_may_be_adjusted_for():
+    rng = np.random.default_rng(0)
+    data, options = reviewed_cohorts.confounder(rng, 2000, with_outcome=True).hidden(300, rng)
+    for imputation in ("code + W", {"smoker": "code", "Y": "W"}):
+        ssdtr.QLearning([Stage("Y ~ smoker + code + x * A", "A ~ smoker + x")], data, imputation, **options)
+        with pytest.warns(ssdtr.DataWarning, match="'W' is in the Q formula and is also a surrogate"):
+            ssdtr.QLearning([Stage("Y ~ smoker + W + x * A", "A ~ smoker + x")], data, imputation, **options)

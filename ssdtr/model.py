@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ssdtr import limits
+from ssdtr.adjustment.choice import adjust
 from ssdtr.checks.checklist import check_model
 from ssdtr.cohort.cohort import Cohort, build_cohort
 from ssdtr.cohort.spec import build_spec
@@ -149,6 +150,7 @@ class QLearning:
         method: str = "augmented",
         *,
         imputer: Any = "auto",
+        adjuster: Any = "auto",
         folds: int | None = None,
         cov_type: str = "HC3",
         seed: int = 0,
@@ -165,6 +167,9 @@ class QLearning:
         imputer : {"auto", "spline", "forest"} or scikit-learn estimator
             Predicts the outcomes. A poor one costs precision, not validity. An estimator is cloned,
             and gets a seed if it has none.
+        adjuster : {"auto", "linear"} or pair of scikit-learn estimators
+            Learns the scores of the stages' `confounders`. ``"linear"`` is penalised regression, ``"auto"`` also
+            finds curves and interactions, and a pair is a classifier and a regressor.
         folds : int, optional
             Folds for cross-fitting the imputer: 10, or 5 under ``"refit"``.
         cov_type : {"HC3", "HC0", "paper"}
@@ -197,6 +202,7 @@ class QLearning:
             unused = f"{cohort.partial.size:,} patients with only some of their outcomes count as unlabelled"
             warn(f'Under method="refit", {unused}. The default method uses what they have.', DataWarning)
         with one_blas_thread():
+            cohort = adjust(cohort, method, adjuster, options.seed)
             analysis = METHODS[method if cohort.n_unlabeled > cohort.n_settled else "supervised"](cohort, options)
             return QLearningResults(make_record(analysis), analysis)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ssdtr.cohort.follow_up import AT_RISK, DECIDED, FACING, HAS_OUTCOME
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.spec import Spec
+from ssdtr.cohort.stage_spec import StageSpec
 from ssdtr.equations.arrays import orthonormal_basis
 from ssdtr.errors import InputError
 from ssdtr.formula.blanks import blanks_that_matter
@@ -23,6 +24,7 @@ from ssdtr.formula.uses import AS_LABELS
 _MUCH_LEVERAGE = 0.49
 # The labelled patients that an indicator needs, and in each arm if it is to tailor the rule.
 _ENOUGH_BLANKS = 5
+_AS_RECORDED = " as recorded"
 
 
 @dataclass(frozen=True)
@@ -148,6 +150,49 @@ def learn_fills(spec: Spec, labeled: Patients) -> tuple[Spec, Fills]:
     return replace(spec, indicators=used), Fills(values, used)
 
 
+def recorded_copies(spec: Spec, columns: Columns) -> dict[str, Column]:
+    """Keep what the whole cohort's formulas read, before the labelled patients' stand-ins and levels change it."""
+    formulas = [formula for stage in spec.stages for formula in whole_cohort_formulas(spec, stage)]
+    names = {name for formula in formulas for name in formula.columns if spec.missing == "indicator"}
+    return {name + _AS_RECORDED: columns[name] for name in sorted(names) if name in columns}
+
+
+def as_recorded(columns: Columns, names: Iterable[str]) -> dict[str, Column]:
+    return {name: columns.get(name + _AS_RECORDED, columns[name]) for name in names}
+
+
+def whole_cohort_formulas(spec: Spec, stage: StageSpec) -> list[Formula]:
+    """Return those of a stage's propensity and confounders that can be learned without any review."""
+    reads = (stage.treatment, *spec.population_columns, *(stage.propensity.columns if stage.propensity else ()))
+    return [*filter(None, [stage.confounders, stage.propensity if spec.reviewed.keys().isdisjoint(reads) else None])]
+
+
+def marked_in_whole_cohort(
+    formula: Formula, rows: Columns, fillable: Collection[str], indicators: Mapping[str, str], treatment: str
+) -> tuple[Formula, Fills]:
+    """Choose stand-ins from these rows, and add indicators to a propensity or, without `treatment`, to confounders.
+
+    `indicators` are those that the labelled patients have already called for.
+    """
+    blanks = {name: is_blank(rows[name]) for name in fillable}
+    values = {name: _typical(rows[name][~blank]) for name, blank in blanks.items() if not blank.all()}
+    named = {name: f"{name} is blank" for name in values} | {name: mark for mark, name in indicators.items()}
+    fills = Fills(values, {named[name]: name for name in values})
+    wanted = [name for name in values if blanks[name].any()]
+    if not treatment:
+        # A penalty takes care of any indicator, however few patients have it.
+        marks = (f" + {column_node(named[name]).text}" for name in wanted)
+        return parse_formula(formula.text + "".join(marks), formula.most_columns), fills
+    arms = as_coded(rows[treatment]).codes
+    # Blanks that lack some arm would separate the propensity.
+    marked = {
+        name: (named[name], treatment)
+        for name in wanted
+        if blanks[name].sum() >= _ENOUGH_BLANKS and set(arms[blanks[name]]) == set(arms)
+    }
+    return _with_indicators(formula, marked, fills(rows), len(arms)), fills
+
+
 def _typical(column: Column) -> Label:
     """Return a value that occurs, so that every term is defined at it: the commonest label, or the lower median."""
     if isinstance(column, Coded):
@@ -203,7 +248,10 @@ def main_effect_levels(spec: Spec, labeled: Patients) -> dict[tuple[int, str], t
     }
     found = {}
     for position, stage in enumerate(spec.stages):
-        for node in (node for formula in (*stage.formulas, *stage.follow_up_formulas) for node in formula.factors):
+        formulas = [
+            f for f in (*stage.formulas, *stage.follow_up_formulas) if f not in whole_cohort_formulas(spec, stage)
+        ]
+        for node in (node for formula in formulas for node in formula.factors):
             name = plain_category(node, labeled.columns)
             if name is not None and name not in (*treatments, *tailoring, *spec.outcome_columns, *spec.from_charts):
                 found[position, name] = levels_in_use(as_coded(labeled.columns[name][labeled.facing(position)]))

@@ -161,10 +161,8 @@ class Rows:
     def _orthonormal(self, design: OrthonormalDesign | Terms | None, step: int) -> np.ndarray:
         assert design is not None and design.basis is not None
         if isinstance(design, Terms):
-            x = design.build(self.columns, self.course, self.size)
-        else:
-            x = design.design.matrix(self.columns, self.size)
-        return dot(design.basis.T, self._defined(x, step))
+            return dot(design.basis.T, self._defined(design.build(self.columns, self.course, self.size), step))
+        return dot(design.coordinates.T, self._defined(design.build(self.columns, self.size), step))
 
     @_once
     def design(self, step: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ssdtr.cohort.census import Census
 from ssdtr.cohort.counts import CohortCounts, count_patients
 from ssdtr.cohort.designs import DesignSpec, learn_designs
 from ssdtr.cohort.inclusion import Exclusions, InclusionRules, split_main_table
@@ -18,6 +19,7 @@ from ssdtr.cohort.sizes import check_clusters, refuse_early
 from ssdtr.cohort.sources import InMemory, Pieces, Source, Streamed, find_pieces
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.survival import CensoredStage, learn_censoring
+from ssdtr.cohort.whole_cohort import from_all_patients
 from ssdtr.equations.sample import add
 from ssdtr.errors import DataError, listing
 from ssdtr.formula.columns import Label, as_coded, is_blank
@@ -49,6 +51,10 @@ class Cohort:
         The labelled patients, with their censored times as the table had them.
     censored : dict
         By stage, the reviewed times. The patients' columns hold pseudo-outcomes in their place.
+    census : Census, optional
+        From whom the confounders are learned.
+    adjuster, learners
+        Once the confounders' scores have been learned: by what, and for each stage the learner of each score.
     """
 
     designs: DesignSpec
@@ -61,6 +67,9 @@ class Cohort:
     as_read: Patients
     censored: dict[int, CensoredStage] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    census: Census | None = None
+    adjuster: str | None = None
+    learners: tuple[dict[str, str], ...] = ()
 
     @property
     def spec(self) -> Spec:
@@ -158,7 +167,8 @@ def build_cohort(spec: Spec, table: Table, unlabeled: object) -> Cohort:
     reading = Reading(exclusions, in_memory[0], main.warnings, [*sorted(exclusions.renamed), *on_columns])
     cohort = Cohort(designs, (), streamed, len(clusters), counts, Review(spec, None, 1.0), reading, held[0])
     cohort = cohort.holding(held)
-    return _with_censoring(_with_review(cohort))
+    designs, census = from_all_patients(designs, cohort.labeled, cohort.sources)
+    return _with_censoring(_with_review(replace(cohort, designs=designs, census=census)))
 
 
 def _with_review(cohort: Cohort) -> Cohort:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from ssdtr.cohort.features import Features, learn_features
 from ssdtr.cohort.follow_up import AT_RISK, FACING
@@ -35,7 +36,7 @@ class DesignSpec:
     @property
     def width(self) -> int:
         """The number of design columns over all stages."""
-        decisions = sum(len(design.basis) for stage in self.stages for design in (stage.q, stage.propensity) if design)
+        decisions = sum(design.width for stage in self.stages for design in (stage.q, stage.propensity) if design)
         return decisions + sum(loss.following.width for loss in self.losses)
 
     def check(self, patients: Patients) -> None:
@@ -64,14 +65,30 @@ def learn_designs(inclusion: InclusionRules, labeled: Patients) -> DesignSpec:
     spec = inclusion.spec
     stages = tuple(learn_stage(spec, position, labeled, inclusion.fills) for position in range(len(spec.stages)))
     losses = tuple(learn_losses(spec, stages, labeled))
+    review = None
+    if isinstance(spec.review, Formula):
+        review = learn_design(spec.review, labeled, ~labeled.settled, "label_probability")
+    return DesignSpec(inclusion, stages, losses, _learn_features(spec, stages, losses, review, labeled), review)
+
+
+def with_features(designs: DesignSpec, labeled: Patients) -> DesignSpec:
+    """Learn the imputer's features again, for stages that have changed."""
+    return replace(
+        designs, features=_learn_features(designs.spec, designs.stages, designs.losses, designs.review, labeled)
+    )
+
+
+def _learn_features(
+    spec: Spec,
+    stages: Sequence[LearnedStage],
+    losses: Sequence[LearnedLoss],
+    review: OrthonormalDesign | None,
+    labeled: Patients,
+) -> Features:
     modelled = [
         (orthonormal.design, position if (FACING, position) in labeled.course else None)
         for position, stage in enumerate(stages)
         for orthonormal in filter(None, (stage.q, stage.propensity))
     ]
-    review = None
-    if isinstance(spec.review, Formula):
-        review = learn_design(spec.review, labeled, ~labeled.settled, "label_probability")
     others = [loss.staying.designs[0][0] for loss in losses if loss.staying] + ([review.design] if review else [])
-    features = learn_features(spec, [*modelled, *((design, None) for design in others)], labeled)
-    return DesignSpec(inclusion, stages, losses, features, review)
+    return learn_features(spec, [*modelled, *((design, None) for design in others)], labeled)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.surrogates import Surrogates
 from ssdtr.errors import DataError, InputError, LimitError
-from ssdtr.formula.coding import DesignColumn
+from ssdtr.formula.coding import DesignColumn, Factor
 from ssdtr.formula.columns import is_blank
 from ssdtr.formula.design import Design
 from ssdtr.formula.syntax import column_node
@@ -57,6 +57,7 @@ class Features:
     roles: np.ndarray
     allowed: dict[str, np.ndarray]
     tiers: np.ndarray
+    n_scores: int = 0
 
     @property
     def names(self) -> list[str]:
@@ -72,7 +73,23 @@ class Features:
 
     def build(self, patients: Patients) -> np.ndarray:
         covariates = _build_all(self.covariates, patients)
-        return np.concatenate([covariates, *(source.build(patients, covariates) for source in self.surrogates)])
+        return np.concatenate(
+            [covariates, *(source.build(patients, covariates[self.n_scores :]) for source in self.surrogates)]
+        )
+
+    def with_scores(self, scores: Mapping[int, Sequence[str]]) -> Features:
+        """Put first the confounders' scores, by stage: columns of the patients that the Q functions hold too."""
+        nodes = {column_node(name): stage for stage, names in scores.items() for name in names}
+        columns = [DesignColumn(node.value, ((node, 0),), frozenset(node.columns)) for node in nodes]
+        design = Design(parse_formula("1"), dict.fromkeys(nodes, Factor(None)), {}, tuple(columns))
+        return replace(
+            self,
+            covariates=[_Covariates(design, columns, None), *self.covariates],
+            roles=np.append([COVARIATE] * len(nodes), self.roles),
+            allowed={name: np.append([True] * len(nodes), allowed) for name, allowed in self.allowed.items()},
+            tiers=np.append(list(nodes.values()), self.tiers),
+            n_scores=len(nodes),
+        )
 
     def check(self, patients: Patients) -> None:
         """Refuse a surrogate's term that is undefined for another reason than a blank."""
@@ -88,7 +105,7 @@ class Features:
                     )
 
 
-def _main_effects(design: Design) -> Iterator[DesignColumn]:
+def main_effects(design: Design) -> Iterator[DesignColumn]:
     """Yield each factor alone, with every level, so that no reference level is special."""
     for node, factor in design.factors.items():
         reads = frozenset(node.columns)
@@ -114,7 +131,7 @@ def learn_features(spec: Spec, designs: Sequence[tuple[Design, int | None]], lab
         design: Design, stage: int | None, main_role: int, crossed_role: int
     ) -> tuple[list[DesignColumn], list[int]]:
         """Return the columns that no earlier design had, and the places of all."""
-        offered = [(column, main_role) for column in _main_effects(design)]
+        offered = [(column, main_role) for column in main_effects(design)]
         offered += [(column, crossed_role) for column in _interactions(design)]
         offered += [] if stage is None else [(_ONE, COVARIATE)]
         fresh, used = [], []

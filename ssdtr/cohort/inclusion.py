@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ssdtr.cohort.blank_messages import blank_error, check_known_without_review, on_dropped
-from ssdtr.cohort.blanks import Fills, blanked, learn_fills, main_effect_levels, needs
+from ssdtr.cohort.blanks import Fills, blanked, learn_fills, main_effect_levels, needs, recorded_copies
 from ssdtr.cohort.follow_up import DECIDED, ENTERED, FOLLOWED, MAY_FACE, STAYED, FollowUp, holds, learn_follow_up
 from ssdtr.cohort.outcomes import check_survivors, read_outcomes, without_recorded
 from ssdtr.cohort.patients import Patients
@@ -178,7 +178,11 @@ class InclusionRules:
         exclusions.dropped, exclusions.dropped_reviewed = int((~kept).sum()), int((~kept & reviewed).sum())
         exclusions.dropped_for, exclusions.filled = (_counted(masks, True) for masks in (lacking, filled))
         exclusions.blank_surrogates = _counted(surrogates, kept)
-        return replace(patients, columns=self.fills(columns)), kept, exclusions
+        return (
+            replace(patients, columns=self.fills(columns) | recorded_copies(spec, patients.columns)),
+            kept,
+            exclusions,
+        )
 
     def select(self, patients: Patients, rows: np.ndarray, labeled: bool) -> Patients:
         """Return some rows, with an outcome that does not exist set to what it counts as."""

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from ssdtr import limits
 from ssdtr.cohort.assignment import TOLERANCE, Known, read_available, read_known, stated_by_arm
-from ssdtr.cohort.blanks import Fills, plain_category
+from ssdtr.cohort.blanks import Fills, plain_category, whole_cohort_formulas
+from ssdtr.cohort.cohort_design import CohortDesign
 from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.follow_up import holds
 from ssdtr.cohort.patients import Patients
@@ -17,7 +19,7 @@ from ssdtr.cohort.sizes import check_arms
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stage_spec import StageSpec
 from ssdtr.equations.arrays import orthonormal_basis, pick
-from ssdtr.errors import DataError, InputError, listing
+from ssdtr.errors import DataError, FormulaError, InputError, listing
 from ssdtr.formula.columns import (
     Coded,
     Columns,
@@ -28,7 +30,7 @@ from ssdtr.formula.columns import (
 )
 from ssdtr.formula.design import Design
 from ssdtr.formula.functions import numbers
-from ssdtr.formula.syntax import Node
+from ssdtr.formula.syntax import Node, shorten
 from ssdtr.formula.terms import Formula
 from ssdtr.formula.uses import AS_LABELS
 from ssdtr.readers.table import is_number
@@ -37,15 +39,48 @@ _UNSEEN_LEVEL = (
     'If the rule does not depend on it, missing="indicator" counts such patients with the commonest category. '
     "Otherwise merge rare levels, or review such charts."
 )
+_TO_CONFOUNDERS = "Move the terms that only adjust, and that every patient has, to confounders= in the Stage. "
+_UNSEEN_IN_STAGE = (
+    "If the rule does not depend on it, move it to confounders= in the Stage, which learns it from all the patients; "
+    'for a few such patients, missing="indicator" counts them with the commonest category. Otherwise merge rare '
+    "levels, or review such charts."
+)
 
 
 @dataclass(frozen=True)
 class OrthonormalDesign:
-    """A design with the coordinates in which its labelled rows are orthonormal."""
+    """A design with the coordinates in which the rows that it was learned from are orthonormal.
+
+    Attributes
+    ----------
+    basis : (design's columns, width)
+        Maps coefficients in those coordinates to the design's.
+    scores : tuple of str
+        Further columns, from ``confounders=``, whose coefficients are never shown.
+    with_scores : (design's columns and scores, width), optional
+        The coordinates, where there are scores.
+    """
 
     design: Design
     basis: np.ndarray
-    most_leverage: float
+    most_leverage: float = 0.0
+    scores: tuple[str, ...] = ()
+    with_scores: np.ndarray | None = None
+
+    @property
+    def width(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """What maps the columns of `build` to orthonormal ones."""
+        return self.basis if self.with_scores is None else self.with_scores
+
+    def build(self, rows: Columns, size: int) -> np.ndarray:
+        """Return the design's columns and then the scores, (columns, points, patients)."""
+        x = self.design.matrix(rows, size)
+        scores = [np.broadcast_to(numbers(rows[name]), (1, *x.shape[1:])) for name in self.scores]
+        return np.concatenate([x, *scores]) if scores else x
 
 
 @dataclass(frozen=True)
@@ -57,6 +92,7 @@ class LearnedStage:
     propensity: OrthonormalDesign | None
     known: Known | None
     never_given: tuple[tuple[str, Label, int], ...] = ()
+    confounders: CohortDesign | None = None
 
     def known_by_arm(self, rows: Columns, size: int) -> np.ndarray | None:
         """Return (arms, points, patients), shared among the available arms; None if only one arm's is given."""
@@ -82,44 +118,98 @@ class LearnedStage:
 
 
 def check_defined(
-    design: Design, patients: Patients, wanted: np.ndarray, place: str, skip: Collection[str] = ()
+    design: Design, patients: Patients, wanted: np.ndarray, place: str, skip: Collection[str] = (), advice: str = ""
 ) -> None:
+    """`advice` is for a level that no labelled patient has."""
     problem = design.undefined(patients.columns, wanted, skip)
     if problem is not None:
-        advice = _UNSEEN_LEVEL if "labelled" in problem.reason else "Change the term."
+        advice = (advice or _UNSEEN_LEVEL) if "labelled" in problem.reason else "Change the term."
         raise DataError(f"{place}: {problem.factor} {problem.reason} in {patients.rows(problem.rows)}. {advice}")
 
 
-def learn_design(formula: Formula, labeled: Patients, wanted: np.ndarray, place: str) -> OrthonormalDesign:
-    """Learn a design from the wanted labelled patients, and refuse one that they cannot identify."""
-    rows, size = labeled.columns if wanted.all() else take(labeled.columns, wanted), int(wanted.sum())
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Begin the message of any error about the input with this place."""
     try:
-        design = Design.learn(formula, rows)
+        yield
     except InputError as error:
         raise type(error)(f"{place}: {error}") from None
+
+
+def learn_design(
+    formula: Formula, labeled: Patients, wanted: np.ndarray, place: str, advice: str = ""
+) -> OrthonormalDesign:
+    """Learn a design from the wanted labelled patients, and refuse one that they cannot identify."""
+    rows, size = labeled.columns if wanted.all() else take(labeled.columns, wanted), int(wanted.sum())
+    with naming(place):
+        design = Design.learn(formula, rows)
     check_defined(design, labeled, wanted, place)
+    return identified(design, design.matrix(rows, size)[:, 0], place, "labelled ", advice)
+
+
+def identified(design: Design, x: np.ndarray, place: str, whose: str, advice: str = "") -> OrthonormalDesign:
+    """Refuse a design that its rows `x`, those of the `whose` patients, cannot identify."""
+    text, size = shorten(design.formula.text), x.shape[1]
     if not design.columns:
-        raise DataError(f"{place}: {formula.text!r} has no terms. Write 1 for an intercept alone.")
+        raise DataError(f"{place}: {text} has no terms. Write 1 for an intercept alone.")
     for node, factor in design.factors.items():
         if factor.levels is not None and len(factor.levels) < 2:
-            raise DataError(f"{place}: {node.text} is {factor.levels[0]!r} for every labelled patient. Take it out.")
+            raise DataError(
+                f"{place}: {node.text} is {factor.levels[0]!r} for every {whose}patient. {advice}"
+                f"{'Otherwise take' if advice else 'Take'} it out."
+            )
     if size <= len(design.columns):
         raise DataError(
-            f"{place}: {size:,} labelled patients are too few for the {len(design.columns):,} coefficients of "
-            f"{formula.text!r}. Use fewer terms, or review more charts."
+            f"{place}: {size:,} {whose}patients are too few for the {len(design.columns):,} coefficients of {text}. "
+            f"{advice or 'Use fewer terms. '}Or review more charts."
         )
-    x = design.matrix(rows, size)[:, 0]
     basis, collinear = orthonormal_basis(x)
     if collinear:
         names = [design.names[at] for at in collinear]
-        advice = "Drop one of them, or merge rare levels."
+        advice += "If they say the same, drop one of them; or merge rare levels."
         if any(name.startswith(("cr(", "cc(")) and "constraints" not in name for name in names):
             advice = 'Such a spline already spans the intercept: add constraints="center" to it.'
         raise DataError(
-            f"{place}: the terms {listing(names, 12)} of {formula.text!r} are collinear or constant among the "
-            f"labelled patients. {advice}"
+            f"{place}: the terms {listing(names, 12)} of {text} are collinear or constant among the {whose}patients. "
+            f"{advice}"
         )
     return OrthonormalDesign(design, basis, float(((basis.T @ x) ** 2).sum(axis=0).max() / size))
+
+
+def _sketch(formula: Formula, labeled: Patients, facing: np.ndarray, place: str) -> CohortDesign:
+    """Learn enough of a design to check rows by. `from_all_patients` learns it again, once all have been checked."""
+    with naming(place):
+        return CohortDesign.learn_with(formula, take(labeled.columns, facing), Fills())
+
+
+def _learn_propensity(model: Spec, position: int, labeled: Patients, q: Design) -> OrthonormalDesign | None:
+    spec, place, facing = model.stages[position], f"Stage {position + 1}", labeled.facing(position)
+    if spec.propensity is None:
+        return None
+    if spec.propensity not in whole_cohort_formulas(model, spec):
+        return learn_design(spec.propensity, labeled, facing, place, _TO_CONFOUNDERS)
+    # Mostly the labelled patients span the same columns as all do, which saves passes over the others.
+    with suppress(DataError):
+        propensity = learn_design(spec.propensity, labeled, facing, place)
+        own_levels = any(factor.levels and node not in q.factors for node, factor in propensity.design.factors.items())
+        if not (own_levels or propensity.design.state or model.missing == "indicator"):
+            return propensity
+    sketch = _sketch(spec.propensity, labeled, facing, place)
+    return OrthonormalDesign(sketch, np.eye(len(sketch.columns)))
+
+
+def _learn_confounders(model: Spec, position: int, labeled: Patients) -> CohortDesign | None:
+    formula, place = model.stages[position].confounders, f"Stage {position + 1}, confounders"
+    if formula is None:
+        return None
+    if not formula.columns:
+        raise FormulaError(f'{place}: {formula.text!r} reads no column. List them, as in "age + site".')
+    if reviewed := [name for name in formula.columns if name in model.reviewed]:
+        raise FormulaError(
+            f"{place}: it takes a review to know {listing(reviewed)}, and confounders= is for what every patient "
+            "has. Move that to the Q formula and the propensity."
+        )
+    return _sketch(formula, labeled, labeled.facing(position), place)
 
 
 def learn_stage(model: Spec, position: int, labeled: Patients, fills: Fills) -> LearnedStage:
@@ -136,7 +226,7 @@ def learn_stage(model: Spec, position: int, labeled: Patients, fills: Fills) -> 
         )
     if isinstance(treatment, Coded):
         _check_spelling_of_arms(spec, arms, labeled, place)
-    q = learn_design(spec.q, labeled, facing, place)
+    q = learn_design(spec.q, labeled, facing, place, _TO_CONFOUNDERS)
     numeric, labels = not isinstance(treatment, Coded), _labels_in_conditions(spec, labeled)
     known = None if spec.propensity is not None else read_known(spec, arms, place)
     available = read_available(spec, arms, known, labeled.columns, facing, place)
@@ -148,8 +238,13 @@ def learn_stage(model: Spec, position: int, labeled: Patients, fills: Fills) -> 
     )
     if (undefined := facing & decision.undefined_under_an_arm(labeled.columns, labeled.size, decision.effects)).any():
         raise DataError(f"{place}: the Q formula is not defined under every arm in {labeled.rows(undefined)}.")
-    propensity = None if spec.propensity is None else learn_design(spec.propensity, labeled, facing, place)
-    return LearnedStage(decision, q, propensity, known, tuple(_never_given(model, position, decision, labeled)))
+    propensity, never_given = (
+        _learn_propensity(model, position, labeled, q.design),
+        _never_given(model, position, decision, labeled),
+    )
+    return LearnedStage(
+        decision, q, propensity, known, tuple(never_given), _learn_confounders(model, position, labeled)
+    )
 
 
 def _never_given(model: Spec, position: int, decision: Decision, labeled: Patients) -> Iterator[tuple[str, Label, int]]:
@@ -220,8 +315,11 @@ def check_stage(stage: LearnedStage, position: int, patients: Patients, outcomes
                 f"{listing(levels_in_use(as_coded(treatment[strange])))}, which is found in {patients.rows(strange)}. "
                 "Review charts from that arm, merge it with another, or leave it out."
             )
-        for orthonormal in filter(None, (stage.q, stage.propensity)):
-            check_defined(orthonormal.design, patients, facing, place, outcomes)
+    for design in filter(
+        None, (stage.q.design, stage.propensity.design if stage.propensity else None, stage.confounders)
+    ):
+        if not patients.labeled or isinstance(design, CohortDesign):
+            check_defined(design, patients, facing, place, outcomes, _UNSEEN_IN_STAGE)
     if decision.available:
         rows = dict.fromkeys(outcomes, np.full(patients.size, np.nan)) | patients.columns
         closed = pick(decision.availability(rows, patients.size), decision.received(rows[decision.treatment]))[0] == 0

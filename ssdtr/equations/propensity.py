@@ -74,13 +74,12 @@ class Propensities:
 
     def influence(self, slopes: Mapping[int, np.ndarray], block: Block, weight: np.ndarray) -> np.ndarray:
         """Return what each patient adds to some sums by helping to fit these models."""
-        found = np.zeros(block.size)
+        influence = np.zeros(block.size)
         for step, slope in slopes.items():
             z = block.assignment_design(step)
-            found = found + slope @ np.concatenate(
-                [by_patient(z, weight * r) for r in self.score_residuals(block, step)]
-            )
-        return found
+            scores = [by_patient(z, weight * residual) for residual in self.score_residuals(block, step)]
+            influence = influence + slope @ np.concatenate(scores)
+        return influence
 
 
 def fit_propensities(
@@ -91,12 +90,15 @@ def fit_propensities(
     `imputed` lists the steps whose model rests on imputed outcomes, and `losses` the points of loss.
     """
     zeros = {step: np.zeros(shape) for step, shape in shapes.items()}
-    unidentified = _unidentified(sample, zeros)
 
     def fit(part: Sample, supervised: bool, start: dict[int, np.ndarray]) -> dict[int, Logit]:
+        unidentified: dict[int, np.ndarray | None] = {}
+
         def sums(trial: dict[int, np.ndarray]) -> list[Sums]:
-            found = part.total(partial(_sums, trial, supervised))
-            return [_identified(own, unidentified.get(step)) for step, own in zip(trial, found, strict=True)]
+            by_step = dict(zip(trial, part.total(partial(_sums, trial, supervised)), strict=True))
+            # Later on, a direction without information is one in which the arms are separated.
+            unidentified.update({step: _unidentified(by_step[step][2]) for step in trial.keys() - unidentified.keys()})
+            return [_identified(by_step[step], unidentified[step]) for step in trial]
 
         return maximise(sums, start, losses)
 
@@ -104,7 +106,7 @@ def fit_propensities(
         models = fit(sample, True, zeros)
     else:
         # The labelled patients give a start that saves passes over the others. They may hold none of the lost.
-        rough = fit(sample.only_labeled(), True, {step: own for step, own in zeros.items() if step not in losses})
+        rough = fit(sample.only_labeled(), True, {step: zeros[step] for step in zeros if step not in losses})
         starts = {step: model.coefficients for step, model in rough.items() if model.information is not None}
         models = fit(sample, False, {**zeros, **starts})
     failed = [step for step, model in models.items() if model.information is None]
@@ -114,17 +116,16 @@ def fit_propensities(
     return Propensities(models, *(tuple(s for s in steps if s not in losses) for steps in (separated, again)))
 
 
-def _unidentified(sample: Sample, zeros: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Return projections on the coefficients that mean nothing, such as the odds of an arm where it is unavailable."""
-    restricted = {step: own for step, own in zeros.items() if not all(b.available(step).all() for b in sample.labeled)}
-    found = {}
-    for step, (_, _, information) in zip(
-        restricted, sample.labeled_total(partial(_sums, restricted, True)), strict=True
-    ):
-        sizes, directions = np.linalg.eigh(information)
-        null = directions[:, sizes <= 1e-10 * sizes[-1]]
-        found[step] = null @ null.T
-    return found
+def _unidentified(information: np.ndarray) -> np.ndarray | None:
+    """Return the projection on any coefficients that mean nothing.
+
+    Such are the odds of an arm where it is unavailable, and those of a level that a resample or the labelled lack.
+    """
+    if not np.isfinite(information).all():
+        return None
+    sizes, directions = np.linalg.eigh(information)
+    null = directions[:, np.abs(sizes) <= 1e-10 * sizes[-1]]
+    return null @ null.T if null.size else None
 
 
 def _identified(sums: Sums, null: np.ndarray | None) -> Sums:

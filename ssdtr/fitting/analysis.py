@@ -129,6 +129,12 @@ class Analysis(ABC):
         unshown = np.empty((0, sum(loss.following.width for loss in designs.losses)))
         return block_diag(*(stage.q.basis for stage in designs.stages), unshown)
 
+    @property
+    def term_slices(self) -> list[slice]:
+        """Where each stage's coefficients lie among those in the user's units, which lack the confounders' scores."""
+        ends = np.cumsum([len(stage.q.basis) for stage in self.cohort.designs.stages]).tolist()
+        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
     def in_user_units(self, solution: Solution) -> np.ndarray:
         pairs = zip(self.cohort.designs.stages, solution.coefficients, strict=False)
         return np.concatenate([in_units(stage.q.basis, theta) for stage, theta in pairs])
@@ -155,9 +161,7 @@ class Analysis(ABC):
         """Fit the models of treatment and of staying, with each patient counted this often."""
         (sample, has_imputed), designs, spec = self.propensity_sample(), self.cohort.designs, self.cohort.spec
         stages, n_stages = designs.stages, len(designs.stages)
-        shapes = {
-            at: (len(s.decision.arms) - 1, len(s.propensity.basis)) for at, s in enumerate(stages) if s.propensity
-        }
+        shapes = {at: (len(s.decision.arms) - 1, s.propensity.width) for at, s in enumerate(stages) if s.propensity}
         losses = {n_stages + at: (1, loss.staying.width) for at, loss in enumerate(designs.losses) if loss.staying}
         reads = [(stage.treatment, *stage.history, *spec.population_columns) for stage in spec.stages]
         imputed = [at for at in shapes if not spec.reviewed.keys().isdisjoint(reads[at])] + list(losses)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ssdtr.cohort.blanks import whole_cohort_formulas
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.spec import Spec
+from ssdtr.equations.logistic import Logit
+from ssdtr.equations.propensity import Propensities, fit_propensities
 from ssdtr.equations.recursion import Regime
 from ssdtr.equations.sample import Block, Sample
 from ssdtr.equations.solver import Solution, solve
@@ -56,6 +60,24 @@ class Supervised(_Weighted):
 
     def propensity_sample(self) -> tuple[Sample, bool]:
         return self.sample.supervised_part(), False
+
+    def fit_propensities(self, counts: Callable[[Any], np.ndarray] | None = None) -> Propensities:
+        """A propensity that needs no review, and has too many terms for the labelled patients, is fitted on all."""
+        fitted, cohort, spec = super().fit_propensities(counts), self.cohort, self.cohort.spec
+        shapes = {
+            at: fitted.models[at].coefficients.shape
+            for at in fitted.separated
+            if spec.stages[at].propensity in whole_cohort_formulas(spec, spec.stages[at])
+            and not spec.depends_on_review(at)
+        }
+        if not shapes or not cohort.n_unlabeled:
+            return fitted
+        everyone = gather(cohort, AsObserved.learn(cohort, unweighted=True), True, self.options.n_jobs)
+        refitted = fit_propensities(replace(everyone, counts=counts), shapes, ())
+        # Their noise is left out of the standard errors, which it could only lower.
+        models = fitted.models | {at: Logit(model.coefficients) for at, model in refitted.models.items()}
+        separated = tuple(at for at in fitted.separated if at not in shapes or at in refitted.separated)
+        return replace(fitted, models=models, separated=separated)
 
 
 class Augmented(_Weighted):

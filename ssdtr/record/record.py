@@ -33,6 +33,8 @@ class FitInfo:
         Of the test that the default and the supervised fit aim at the same coefficients.
     recorded : list of str
         The outcomes that are known for everyone.
+    confounders, learners : list
+        If there is an `adjuster`: each stage's ``confounders=``, and the learner that each of its scores got.
     reviewed : list of str
         The covariates and treatments that only the review revealed.
     population : str, optional
@@ -67,6 +69,9 @@ class FitInfo:
     n_outside: int = 0
     n_members: float | None = None
     n_members_se: float | None = None
+    confounders: list[str | None] = field(default_factory=list)
+    adjuster: str | None = None
+    learners: list[dict[str, str]] = field(default_factory=list)
 
     @property
     def df(self) -> int | None:

@@ -79,7 +79,7 @@ def run_bootstrap(
     size = _resample_size(record, analysis, m)
     draws = resample_coefficients(analysis, size, replications, seed, n_jobs)
     if m == "adaptive" and size < n:
-        last = analysis.regime().slices[len(record.stages) - 1]
+        last = analysis.term_slices[-1]
         draws[:, last] = resample_coefficients(analysis, n, replications, seed, n_jobs)[:, last]
     failed = int(np.isnan(draws).any(axis=1).sum())
     if failed:

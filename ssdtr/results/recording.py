@@ -27,7 +27,7 @@ def make_record(analysis: Analysis) -> Record:
     fitted, supervised = analysis.coefficients, fits.supervised_coefficients
     stages, kinds = [], {}
     for at, (stage, spec, part) in enumerate(
-        zip(cohort.designs.stages, cohort.spec.stages, analysis.regime().slices, strict=False)
+        zip(cohort.designs.stages, cohort.spec.stages, analysis.term_slices, strict=False)
     ):
         rule = StageRule(at + 1, stage.decision, fitted.values[part], fitted.root[part].copy(), cohort.spec.sign)
         if untestable := untestable_effects(cohort, at):
@@ -104,5 +104,8 @@ def _facts(analysis: Analysis) -> FitInfo:
         population=spec.population.text if spec.population else None,
         n_outside=cohort.reading.exclusions.outside,
         n_members=n_members,
+        confounders=[s.confounders.text if s.confounders else None for s in spec.stages if cohort.adjuster],
+        adjuster=cohort.adjuster,
+        learners=list(cohort.learners),
         n_members_se=n_members_se,
     )

@@ -1,0 +1,276 @@
+"""Cross-fit one score: the part of an outcome's mean, or of the arms' log odds, that is due to the confounders.
+
+Arrays have a row for each patient, as scikit-learn wants them.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+from scipy.special import log_softmax
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import LogisticRegression, RidgeCV, ridge_regression
+
+from ssdtr.adjustment.curves import Curves, CurveSearch
+
+FOLDS = 5
+_PENALTIES = np.geomspace(0.3, 3e4, 11)
+# A column that is stretched by s has its penalty divided by s².
+_UNPENALISED, _CURVE_STRETCH = 1e4, 4.0
+# In a logistic model the given terms keep this penalty, since they may separate the arms.
+_LEAST_PENALTY = 0.02
+_FEWEST_TO_BOOST, _TREES, _BOOSTED_COLUMNS = 800, 60, 8
+_LEAST_CHANCE = 1e-3
+
+# Takes confounders, and returns (patients, scores).
+FoldScore = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a score is learned from.
+
+    Attributes
+    ----------
+    x : (patients, confounders)
+        Standardised.
+    given : (patients, terms)
+        Terms that the stage's own formula fits. They are not penalised, and their part is left out of the score.
+    basis : (terms, coordinates)
+        Makes them orthonormal.
+    y : (patients,)
+        An outcome, or with `n_arms`, the arm received.
+    held : (patients, columns)
+        What a flexible learner must see, though the score may not depend on it: the arm received, or the closed arms.
+    settings : (settings, columns)
+        The values of `held` over which its predictions are averaged.
+    """
+
+    x: np.ndarray
+    given: np.ndarray
+    basis: np.ndarray
+    y: np.ndarray
+    weight: np.ndarray
+    fold: np.ndarray
+    held: np.ndarray
+    settings: np.ndarray
+    n_arms: int = 0
+    names: tuple[str, ...] = ()
+
+    def with_predictors(self, x: np.ndarray) -> Task:
+        return replace(self, x=x)
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        return np.eye(self.n_arms)[self.y] if self.n_arms else self.y[:, None]
+
+    @property
+    def splits(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return ((self.fold != fold, self.fold == fold) for fold in range(FOLDS))
+
+    def losses(self, predictions: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the log loss or the squared error of (..., patients, scores)."""
+        if self.n_arms:
+            return -(_log_chances(predictions) * self.targets[rows]).sum(axis=-1) @ self.weight[rows]
+        return (predictions[..., 0] - self.y[rows]) ** 2 @ self.weight[rows]
+
+    def residuals(self, predictions: np.ndarray) -> np.ndarray:
+        """Return the residuals on the scale of the scores; for log odds, a cautious Newton step."""
+        if not self.n_arms:
+            return self.targets - predictions
+        relative = (self.targets - np.exp(_log_chances(predictions))) / self.targets.mean(axis=0).clip(_LEAST_CHANCE)
+        return relative[:, 1:] - relative[:, :1]
+
+
+def _log_chances(log_odds: np.ndarray) -> np.ndarray:
+    return log_softmax(np.concatenate([np.zeros_like(log_odds[..., :1]), log_odds], axis=-1), axis=-1)
+
+
+@dataclass(frozen=True)
+class Score:
+    """A score's models, one for each fold that was held out.
+
+    Attributes
+    ----------
+    slopes : (folds, confounders and then curves, scores)
+    flexible : sequence of callable
+        For each fold, what trees or the user's learner add.
+    given_slopes : (terms, scores)
+    informative : bool
+        False if held-out loss was least with the confounders all but left out.
+    """
+
+    learner: str
+    curves: Curves
+    slopes: np.ndarray
+    given_slopes: np.ndarray
+    informative: bool
+    flexible: Sequence[FoldScore] = ()
+
+    def __call__(self, x: np.ndarray, fold: np.ndarray) -> np.ndarray:
+        """Return (patients, scores), each patient's from the model of their fold."""
+        scores, terms = np.empty((len(x), self.slopes.shape[2])), np.hstack([x, self.curves(x)])
+        for number in np.unique(fold):
+            rows = fold == number
+            scores[rows] = terms[rows] @ self.slopes[number]
+            if self.flexible:
+                with one_thread():
+                    scores[rows] += self.flexible[number](x[rows])
+        return scores
+
+
+@cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Boosting's own threads gain nothing on such small trees, and stall where the cores are busy."""
+    return _thread_pools().limit(limits=1, user_api="openmp")
+
+
+class Penalised:
+    """Ridge or ridge logistic regression on the confounders and some curves, with the penalty by leave-one-out."""
+
+    def __init__(self, task: Task, curves: Curves) -> None:
+        self.task, self.curves, curved = task, curves, curves(task.x)
+        given, self.n_given = task.given @ task.basis, task.basis.shape[1]
+        self.terms = np.hstack([given, task.x, curved])
+        # A confounder that the given terms span already gets no slope.
+        adds = (task.x**2).sum(axis=0) * (1 - 1e-9) > ((given.T @ task.x) ** 2).sum(axis=0) / len(given)
+        self.stretch = np.concatenate([[_UNPENALISED] * self.n_given, adds, [_CURVE_STRETCH] * curved.shape[1]])
+        targets = task.targets[:, task.n_arms == 2 :]
+        self.ridge = RidgeCV(_PENALTIES, fit_intercept=False).fit(self.terms * self.stretch, targets, self._weights())
+
+    def _weights(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray | None:
+        return self.task.weight[rows] if np.ptp(self.task.weight) else None
+
+    @property
+    def slopes_in_sample(self) -> np.ndarray:
+        return (self.ridge.coef_.ravel() * self.stretch)[self.n_given :]
+
+    @property
+    def rough_residuals(self) -> np.ndarray:
+        """Residuals in sample, which are enough to look for curves."""
+        task = self.task
+        if task.n_arms:
+            return task.residuals(self.held_out) * task.weight[:, None]
+        return ((task.y - self.terms @ (self.ridge.coef_.ravel() * self.stretch)) * task.weight)[:, None]
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """(folds, terms, scores)"""
+        task, stretch = self.task, self.stretch.copy()
+        if not task.n_arms:
+            x, penalty = self.terms * stretch, self.ridge.alpha_
+            fits = (
+                ridge_regression(x[rows], task.y[rows], penalty, sample_weight=self._weights(rows), check_input=False)
+                for rows, _ in task.splits
+            )
+            return (np.array(list(fits)) * stretch)[:, :, None]
+        # A slope in the probability is one in the log odds times the variance, so the penalty carries over.
+        penalty = self.ridge.alpha_ * task.targets.var(axis=0).mean()
+        stretch[: self.n_given] = np.sqrt(max(penalty / _LEAST_PENALTY, 1.0))
+        model = LogisticRegression(C=1 / penalty, fit_intercept=False, solver="newton-cholesky", warm_start=True)
+        x, by_fold = self.terms * stretch, []
+        for rows, _ in task.splits:
+            model.fit(*_with_every_arm(task, x, rows))
+            by_fold.append(model.coef_.T.copy() if task.n_arms == 2 else (model.coef_[1:] - model.coef_[0]).T)
+        return np.array(by_fold) * stretch[:, None]
+
+    @cached_property
+    def held_out(self) -> np.ndarray:
+        return (self.terms @ self.coefficients)[self.task.fold, np.arange(len(self.terms))]
+
+    @property
+    def score(self) -> Score:
+        given, slopes = np.split(self.coefficients, [self.n_given], axis=1)
+        learner = "splines" if self.curves else "linear"
+        return Score(
+            learner, self.curves, slopes, self.task.basis @ given.mean(axis=0), bool(self.ridge.alpha_ < _PENALTIES[-1])
+        )
+
+
+def _with_every_arm(task: Task, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows to train on. An arm that they lack gets an average patient of little weight."""
+    lacking = np.flatnonzero(np.bincount(task.y[rows], minlength=task.n_arms) == 0)
+    if not len(lacking):
+        return x[rows], task.y[rows], task.weight[rows]
+    x = np.vstack([x[rows], np.tile(x.mean(axis=0), (len(lacking), 1))])
+    return x, np.append(task.y[rows], lacking), np.append(task.weight[rows], np.full(len(lacking), 0.5))
+
+
+def learn_linear(task: Task) -> Score:
+    with warnings.catch_warnings(action="ignore"):
+        return Penalised(task, Curves()).score
+
+
+def learn_auto(task: Task, seed: int) -> Score:
+    """Try straight lines, then with curves and products, then with trees on what is left. Held-out loss picks."""
+    with warnings.catch_warnings(action="ignore"), one_thread():
+        best, search = Penalised(task, Curves()), CurveSearch(task.x)
+        for _ in range(3):
+            curves = search.extended(best.curves, best.rough_residuals)
+            if len(curves) == len(best.curves):
+                break
+            curved = Penalised(task, curves)
+            if task.losses(curved.held_out) >= task.losses(best.held_out):
+                break
+            best = curved
+        if len(task.y) < _FEWEST_TO_BOOST:
+            return best.score
+        strength = np.abs(best.score.slopes.mean(axis=0)[: task.x.shape[1]]).max(axis=1) * task.x.std(axis=0)
+        ranks = np.minimum(*(np.argsort(np.argsort(-merit, kind="stable")) for merit in (search.evidence, strength)))
+        return _boosted(best, np.sort(np.argsort(ranks, kind="stable")[:_BOOSTED_COLUMNS]), seed)
+
+
+@dataclass(frozen=True)
+class _Trees:
+    """One fold's boosted trees for each score, of which the first `count` are used."""
+
+    models: list[HistGradientBoostingRegressor]
+    columns: np.ndarray
+    settings: np.ndarray
+    count: int = _TREES
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        def predict(rows: np.ndarray) -> np.ndarray:
+            stages = (islice(model.staged_predict(rows), self.count - 1, None) for model in self.models)
+            return np.column_stack(list(map(next, stages)))
+
+        return mean_over(self.settings, x[:, self.columns], predict)
+
+
+def mean_over(settings: np.ndarray, x: np.ndarray, predict: FoldScore) -> np.ndarray:
+    return np.mean([predict(np.hstack([x, np.tile(setting, (len(x), 1))])) for setting in settings], axis=0)
+
+
+def _boosted(base: Penalised, columns: np.ndarray, seed: int) -> Score:
+    task, by_fold, gains = base.task, [], np.zeros(_TREES)
+    x, trees = np.hstack([task.x[:, columns], task.held]), {"max_iter": _TREES, "max_leaf_nodes": 6, "max_bins": 63}
+    settings: dict[str, Any] = {"learning_rate": 0.12, "min_samples_leaf": 30, "early_stopping": False, **trees}
+    for coefficients, (train, test) in zip(base.coefficients, task.splits, strict=True):
+        fitted, weight = base.terms @ coefficients, task.weight[train] if np.ptp(task.weight) else None
+        models = [
+            HistGradientBoostingRegressor(**settings, random_state=seed).fit(x[train], residual, weight)
+            for residual in task.residuals(fitted)[train].T
+        ]
+        by_fold.append(_Trees(models, columns, task.settings))
+        if test.any():
+            added = np.stack([list(model.staged_predict(x[test])) for model in models], axis=-1)
+            gains += task.losses(fitted[test], test) - task.losses(fitted[test] + added, test)
+        # Trees that have not helped in the folds so far are not worth the time of the rest.
+        if len(by_fold) > 1 and gains[4:].max() <= 0:
+            return base.score
+    count = int(gains.argmax()) + 1
+    return replace(
+        base.score, learner="boosting", informative=True, flexible=[replace(t, count=count) for t in by_fold]
+    )

@@ -28,6 +28,7 @@ from ssdtr.readers.table import Table, as_frame
 from ssdtr.refit.analysis import Refit
 from ssdtr.results.fit import QLearningResults
 from ssdtr.results.recording import make_record
+from ssdtr.rules.shrunk.learning import Shrinker
 from ssdtr.stage import Stage
 
 METHODS: dict[str, type[Analysis]] = {"augmented": Augmented, "refit": Refit, "supervised": Supervised}
@@ -149,6 +150,7 @@ class QLearning:
         self,
         method: str = "augmented",
         *,
+        rule: str = "plain",
         imputer: Any = "auto",
         adjuster: Any = "auto",
         folds: int | None = None,
@@ -164,6 +166,9 @@ class QLearning:
             ``"augmented"`` corrects the imputations inside the estimating equations, and serves every
             model. ``"refit"`` is the paper's estimator. ``"supervised"`` uses the labelled patients
             alone. With every patient labelled, all three give the supervised fit.
+        rule : {"plain", "shrunk"}
+            ``"shrunk"`` recommends by shrunk treatment effects, which borrow from the treatment's effects on the
+            surrogates. They are in `rule_params`; `params` and their intervals stay those of the plain rule.
         imputer : {"auto", "spline", "forest"} or scikit-learn estimator
             Predicts the outcomes. A poor one costs precision, not validity. An estimator is cloned,
             and gets a seed if it has none.
@@ -187,6 +192,9 @@ class QLearning:
         QLearningResults
         """
         check_choice("method", method, tuple(METHODS))
+        check_choice("rule", rule, ("plain", "shrunk"))
+        if method == "refit" and rule != "plain":
+            raise InputError('method="refit" is the paper\'s estimator, which does not shrink. Use method="augmented".')
         check_choice("cov_type", cov_type, tuple(COV_TYPES))
         check_jobs(n_jobs)
         find_imputer(imputer)
@@ -204,6 +212,8 @@ class QLearning:
         with one_blas_thread():
             cohort = adjust(cohort, method, adjuster, options.seed)
             analysis = METHODS[method if cohort.n_unlabeled > cohort.n_settled else "supervised"](cohort, options)
+            if rule == "shrunk":
+                analysis.learner = Shrinker.plan(analysis)
             return QLearningResults(make_record(analysis), analysis)
 
 

@@ -53,6 +53,8 @@ class StageResults(Inference):
         The coefficients that hold the treatment, and so make the rule.
     tailoring : list of str
         The columns that those terms read, and so all that `recommend` asks for.
+    rule_params : Series
+        The coefficients of those terms that the rule uses: shrunk, or else as in `params`.
     """
 
     def __init__(self, record: Record, stage: StageRecord) -> None:
@@ -63,6 +65,7 @@ class StageResults(Inference):
         self._record, self._stage = record, stage
         self.treatment, self.arms, self.tailoring = decision.treatment, decision.arms, rule.columns
         self.treatment_terms = [decision.q.names[at] for at in decision.effects]
+        self.rule_params = pd.Series(rule.acting.params, self.params.index).iloc[decision.effects]
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a statsmodels summary of this stage, with intervals at level 1 − `alpha`."""
@@ -76,7 +79,7 @@ class QLearningResults(Inference):
 
     Attributes
     ----------
-    method, cov_type : str
+    method, rule, cov_type : str
     n_stages, n_labeled, n_unlabeled : int
     """
 
@@ -87,6 +90,12 @@ class QLearningResults(Inference):
         self._record, self._analysis = record, analysis
         self.method, self.cov_type, self.n_stages = facts.method, facts.cov_type, len(rules)
         self.n_labeled, self.n_unlabeled = facts.n_labeled, facts.n_unlabeled
+        self.rule = "shrunk" if rules[0].shrinkage else "plain"
+
+    @property
+    def rule_params(self) -> pd.Series:
+        """The treatment effects that the rule uses, by (stage, term): shrunk, or else as in `params`."""
+        return pd.concat({at: self.stage(at).rule_params for at in range(1, self.n_stages + 1)}, names=["stage"])
 
     def __repr__(self) -> str:
         return f"<QLearningResults: {self.method}, {self.n_stages} stage{'s' * (self.n_stages > 1)}; see .summary()>"
@@ -148,6 +157,8 @@ class QLearningResults(Inference):
         DataFrame
             On the index of `new`: the `treatment`, its `advantage` over the `runner_up`, and that
             advantage's `se`, `lower` and `upper`. Blank where `predict` would be, for these columns.
+            For a shrunk rule they are the posterior mean, its standard deviation and a credible interval, which holds
+            its level over the patients and not for each; ``attrs["interval"]`` is then ``"credible"``.
         """
         return self._record.stage(stage).rule.recommend(new, self._record.kinds, critical_value(alpha, self._df))
 

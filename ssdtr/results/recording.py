@@ -19,21 +19,24 @@ from ssdtr.formula.columns import as_coded, levels_in_use, take
 from ssdtr.formula.terms import Formula
 from ssdtr.record.record import FLOW, FitInfo, Record, StageRecord, is_out_of_range, largest_total
 from ssdtr.rules.linear import StageRule
+from ssdtr.rules.shrunk.learning import shrinkages
 from ssdtr.rules.terms import term_units
 
 
 def make_record(analysis: Analysis) -> Record:
     cohort, facts, fits = analysis.cohort, _facts(analysis), Fits(analysis)
     fitted, supervised = analysis.coefficients, fits.supervised_coefficients
-    stages, kinds = [], {}
+    stages, kinds, shrunk = [], {}, shrinkages(analysis)
     for at, (stage, spec, part) in enumerate(
         zip(cohort.designs.stages, cohort.spec.stages, analysis.term_slices, strict=False)
     ):
-        rule = StageRule(at + 1, stage.decision, fitted.values[part], fitted.root[part].copy(), cohort.spec.sign)
+        rule = StageRule(
+            at + 1, stage.decision, fitted.values[part], fitted.root[part].copy(), cohort.spec.sign, shrunk[at]
+        )
         if untestable := untestable_effects(cohort, at):
             # What is left of such an effect's standard error is rounding error, like the effect itself.
             rule.root[[column for column in untestable if rule.params[column] == 0]] = 0.0
-        advantage_z = rule.advantage_z(cohort.labeled)
+        advantage_z = rule.acting.advantage_z(cohort.labeled)
         given = f"{spec.probability:.4g}" if isinstance(spec.probability, float) else spec.probability
         assignment = spec.propensity.text if spec.propensity else f"known ({given})"
         uncertain = float(np.mean(advantage_z < critical_value(0.05, facts.df)))

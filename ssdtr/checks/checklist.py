@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from ssdtr.checks import agreement, assignment, balance, data, follow_up, formulas, omissions, pathways, weights
 from ssdtr.checks.fits import NO_SOLUTION, Fits
+from ssdtr.checks.treatment_balance import imbalance_warnings
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.errors import DataWarning, EstimationWarning, SsdtrWarning, warn
 
@@ -46,6 +47,7 @@ FIT_CHECKS: Checks[Fits] = {
     "the balance of the review": balance.balance_warnings,
     "the weights": lambda fits: weights.weight_warnings(fits.analysis),
     "what the Q formulas lack": omissions.omission_warnings,
+    "the balance of the arms": lambda fits: imbalance_warnings(fits.analysis),
     "untestable effects": lambda fits: pathways.untestable_warnings(fits.cohort),
 }
 

@@ -12,6 +12,8 @@ import pandas as pd
 
 from ssdtr.checks.diagnostics import Diagnostics
 from ssdtr.checks.plots import plot_calibration, plot_overlap
+from ssdtr.checks.propensities import propensity_frame
+from ssdtr.checks.treatment_balance import TreatmentBalance
 from ssdtr.display.inference import Inference, critical_value
 from ssdtr.display.wording import LINEAR_FOR_BINARY
 from ssdtr.equations.value import DEFAULT_TRIM
@@ -275,6 +277,21 @@ class QLearningResults(Inference):
     def diagnostics(self) -> Diagnostics:
         """Check the imputation, the balance of review, the overlap, and how clear the recommendations are."""
         return Diagnostics(self._record, self._live("diagnostics()"))
+
+    def propensities(self, stage: int = 1) -> pd.DataFrame:
+        """Return each patient's probability of each arm at a stage, numbered from 1.
+
+        Returns
+        -------
+        DataFrame
+            On the data's index, with a column for each arm. It is blank for those who do not face the decision, and
+            for the unreviewed if the propensity reads a reviewed column.
+        """
+        return propensity_frame(self._live("propensities()"), self._record.stage(stage).rule.number - 1)
+
+    def treatment_balance(self, stage: int = 1) -> TreatmentBalance:
+        """Return the standardised differences between a stage's arms, before and after weighting."""
+        return TreatmentBalance(self._live("treatment_balance()"), self._record.stage(stage).rule.number - 1)
 
     def plan(self) -> Plan:
         """Take this fit as a pilot: what the surrogates are worth, and how many more charts to review."""

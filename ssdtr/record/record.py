@@ -28,7 +28,7 @@ class FitInfo:
     n_partly_reviewed, n_settled : int
         The unlabelled patients who have some of their outcomes, and who have nothing to review.
     warnings : list of str
-        What the fit itself warned of. The warnings about the data are among the `notes`.
+        What the fit itself warned of. The `data_warnings`, given when the model was made, are among the `notes` too.
     agreement_pvalue : float, optional
         Of the test that the default and the supervised fit aim at the same coefficients.
     recorded : list of str
@@ -62,6 +62,7 @@ class FitInfo:
     n_partly_reviewed: int = 0
     n_settled: int = 0
     warnings: list[str] = field(default_factory=list)
+    data_warnings: list[str] = field(default_factory=list)
     agreement_pvalue: float | None = None
     recorded: list[str] = field(default_factory=list)
     reviewed: list[str] = field(default_factory=list)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ssdtr.checks.accuracy import Accuracy
 from ssdtr.checks.diagnostics import Diagnostics
 from ssdtr.checks.plots import plot_calibration, plot_overlap
 from ssdtr.checks.propensities import propensity_frame
@@ -292,6 +293,26 @@ class QLearningResults(Inference):
     def treatment_balance(self, stage: int = 1) -> TreatmentBalance:
         """Return the standardised differences between a stage's arms, before and after weighting."""
         return TreatmentBalance(self._live("treatment_balance()"), self._record.stage(stage).rule.number - 1)
+
+    def accuracy(self, surrogate: str, reviewed: str, *, stage: int | None = None, alpha: float = 0.05) -> Accuracy:
+        """Estimate how well a surrogate measures a reviewed column, overall and by arm, under the review's weights.
+
+        Parameters
+        ----------
+        surrogate : str
+            A column of the data, or a condition such as ``"mentions >= 2"``.
+        reviewed : str
+            An outcome, or another column that the review revealed.
+        stage : int, optional
+            Whose arms make the groups. By default it is the first stage that has the reviewed column.
+        alpha : float
+            One minus the intervals' level.
+
+        Returns
+        -------
+        Accuracy
+        """
+        return Accuracy(self._record, self._live("accuracy()").cohort, surrogate, reviewed, stage, alpha)
 
     def plan(self) -> Plan:
         """Take this fit as a pilot: what the surrogates are worth, and how many more charts to review."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ssdtr.checks.checklist import check_fit
+from ssdtr.checks.checklist import Warned, check_fit
 from ssdtr.checks.fits import Fits
 from ssdtr.checks.pathways import untestable_effects
 from ssdtr.cohort.cohort import Cohort
@@ -97,7 +97,8 @@ def _facts(analysis: Analysis) -> FitInfo:
         label_probability=spec.review.text if isinstance(spec.review, Formula) else spec.review,
         label_probability_estimated=isinstance(spec.review, Formula),
         higher_is_better=spec.sign > 0,
-        notes=list(cohort.notes),
+        notes=list(map(str, cohort.notes)),
+        data_warnings=[str(note) for note in cohort.notes if isinstance(note, Warned)],
         estimator="dwols" if spec.balanced else "qlearning",
         missing=spec.missing,
         n_partly_reviewed=cohort.partial.size,

@@ -44,8 +44,11 @@ class Stage:
         The same, for loss between this decision and its outcome.
     horizon : float, timedelta or str, optional
         For a censored time, the time up to which survival counts: a number in the unit of the times, or
-        a duration such as ``"52 weeks"``. The next decision, if there is one, comes at the horizon, and
-        its time starts there.
+        a duration such as ``"52 weeks"``. A next decision without `start` comes at the horizon, and its
+        time starts there.
+    start : str, float or timedelta, optional
+        When this decision comes, on the clock of the last stage's ``Surv``, which then runs from the first
+        decision: a column or a difference such as ``"date2 - date1"``, blank for those who never faced it.
     measure : {"mean_time", "survival", "risk", "time_lost"}, optional
         For a censored time, the outcome: the time free of the event up to the horizon (the default), being
         free of it at the horizon, having had it by then (the default with `cause`), or the time from the event
@@ -55,7 +58,8 @@ class Stage:
         censored, and any other value is a competing event.
     censoring : str, optional
         The terms of a Cox model of censoring, such as ``"~ age"``, with a baseline for each arm. By
-        default censoring is estimated by Kaplan-Meier within each arm.
+        default censoring is estimated by Kaplan-Meier within each arm. With `start`, each stage's model holds
+        from its decision until the next.
 
     Examples
     --------
@@ -73,6 +77,7 @@ class Stage:
     reached: str | None = None
     completed: str | None = None
     horizon: float | timedelta | str | None = None
+    start: str | float | timedelta | None = None
     measure: str | None = None
     cause: int | str | None = None
     censoring: str | None = None

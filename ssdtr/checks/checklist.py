@@ -9,7 +9,18 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
 
-from ssdtr.checks import agreement, assignment, balance, data, follow_up, formulas, omissions, pathways, weights
+from ssdtr.checks import (
+    agreement,
+    assignment,
+    balance,
+    censoring,
+    data,
+    follow_up,
+    formulas,
+    omissions,
+    pathways,
+    weights,
+)
 from ssdtr.checks.fits import NO_SOLUTION, Fits
 from ssdtr.checks.treatment_balance import imbalance_warnings
 from ssdtr.cohort.cohort import Cohort
@@ -21,8 +32,8 @@ Checks = Mapping[str, Callable[[Subject], Iterable[str | tuple[str, str]]]]
 # When the model is made: what the summary must say of how the data were read.
 NOTES: Checks[Cohort] = {
     "the rows and blanks": data.reading_notes,
-    "follow-up": lambda cohort: follow_up.follow_up_notes(cohort, cohort.reading.labeled_counts, cohort.counts),
-    "censoring": data.censoring_notes,
+    "follow-up": follow_up.follow_up_notes,
+    "censoring": censoring.censoring_notes,
     "what the Q formulas adjust for": formulas.adjustment_notes,
     "rare categories": formulas.rare_categories,
 }
@@ -35,8 +46,11 @@ DATA_CHECKS: Checks[Cohort] = {
     "the treatment's terms": formulas.treatment_term_warnings,
     "the arms": data.arm_warnings,
     "the review": data.review_warnings,
-    "follow-up": lambda cohort: follow_up.follow_up_warnings(cohort, cohort.reading.labeled_counts, cohort.counts),
-    "censoring": data.censored_time_warnings,
+    "follow-up": follow_up.follow_up_warnings,
+    "the horizon": censoring.few_at_horizon,
+    "what censoring depends on": censoring.censoring_by_columns,
+    "the terms of censoring=": censoring.late_terms,
+    "the times of the decisions": censoring.decisions_on_the_clock,
     "labels in conditions": data.strange_labels,
     "lone patients": formulas.lone_patients,
 }
@@ -64,7 +78,7 @@ class Warned(str):
 
 def check_model(cohort: Cohort) -> list[str]:
     """Give the warnings about the data, and return all the notes."""
-    follow_up.check_every_kind_is_reviewed(cohort.spec, cohort.reading.labeled_counts, cohort.counts)
+    follow_up.check_every_kind_is_reviewed(cohort)
     notes: list[str] = []
     renamed = cohort.reading.exclusions.renamed
     said = [*_run(NOTES, cohort, None, notes), *map(Warned, _run(DATA_CHECKS, cohort, DataWarning, notes))]

@@ -11,7 +11,6 @@ from pandas.api import types
 from ssdtr.cohort.blank_messages import on_blank_surrogates, on_drop_rates
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.inclusion import InclusionRules
-from ssdtr.cohort.survival import censoring_note, censoring_warnings
 from ssdtr.errors import listing
 
 _FEW_CLUSTERS = 20
@@ -31,14 +30,6 @@ def blank_warnings(cohort: Cohort) -> Iterator[str]:
     yield from cohort.reading.warnings
     yield from on_drop_rates(dropped, np.array([n_reviewed, counts.to_review.total() - n_reviewed]))
     yield from on_blank_surrogates(cohort.spec, cohort.as_read, comparable, counts.n_reviewable)
-
-
-def censoring_notes(cohort: Cohort) -> Iterator[str]:
-    return map(censoring_note, cohort.censored.values())
-
-
-def censored_time_warnings(cohort: Cohort) -> Iterator[str]:
-    return (message for stage in cohort.censored.values() for message in censoring_warnings(stage))
 
 
 def strange_labels(cohort: Cohort) -> Iterator[tuple[str, str]]:

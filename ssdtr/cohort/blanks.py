@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ssdtr.cohort.follow_up import AT_RISK, DECIDED, FACING, HAS_OUTCOME
+from ssdtr.cohort.follow_up import AT_RISK, DECIDED, FACING
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stage_spec import StageSpec
@@ -57,8 +57,8 @@ def needs(spec: Spec, patients: Patients, sure: Mapping[int, np.ndarray], labele
         given = map(column_node, (stage.treatment, *stage.probability_columns))
         yield Need(place, [*given, *stage.available.values()], facing)
         yield Need(place, [node for f in stage.formulas for node in f.factors], facing, True, [stage.treatment])
-        if stage.survival is not None and stage.survival.censoring is not None:
-            yield Need(place, stage.survival.censoring.factors, facing, True)
+        if stage.censoring is not None:
+            yield Need(place, stage.censoring.factors, facing, True)
     if isinstance(spec.review, Formula):
         yield Need("label_probability", spec.review.factors, ~patients.settled, True)
     elif spec.review:
@@ -132,16 +132,14 @@ def learn_fills(spec: Spec, labeled: Patients) -> tuple[Spec, Fills]:
 
     stages = []
     for position, stage in enumerate(spec.stages):
-        facing, survival = labeled.where(FACING, position), stage.survival
-        if survival and survival.censoring:
-            survival = replace(survival, censoring=marked(survival.censoring, labeled.where(HAS_OUTCOME, position)))
+        facing = labeled.where(FACING, position)
         stages.append(
             replace(
                 stage,
                 q=marked(stage.q, facing, stage.treatment),
                 propensity=stage.propensity and marked(stage.propensity, facing, stage.treatment, True),
                 losses={at: marked(own, labeled.where(AT_RISK, position, at)) for at, own in stage.losses.items()},
-                survival=survival,
+                censoring=stage.censoring and marked(stage.censoring, facing),
             )
         )
     review = marked(spec.review, ~labeled.settled) if isinstance(spec.review, Formula) else spec.review

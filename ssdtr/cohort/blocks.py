@@ -14,6 +14,7 @@ from ssdtr.cohort.losses import LearnedLoss, Terms
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.review import Review
 from ssdtr.cohort.stages import OrthonormalDesign
+from ssdtr.cohort.survival import until_next_decision
 from ssdtr.equations.arrays import all_finite, choose, dot, pick
 from ssdtr.equations.recursion import CENSORED
 from ssdtr.formula.columns import Column
@@ -145,9 +146,18 @@ class Rows:
 
     def surviving(self, step: int) -> np.ndarray | float:
         loss = self._loss(step)
-        if loss is None or loss.moment != CENSORED:
+        if loss is None or loss.moment != CENSORED or not (alive := self.designs.spec.alive(loss.stage)):
             return 1.0
-        return np.where(self.eligible(step), self._numbers(str(self.designs.spec.alive(loss.stage))), 1.0)
+        return np.where(self.eligible(step), self._numbers(alive), 1.0)
+
+    @_once
+    def _until_next_decision(self, stage: int) -> tuple[np.ndarray, np.ndarray]:
+        return until_next_decision(
+            self.designs.spec, self.designs.censoring, stage, self.columns, self.course, self.size
+        )
+
+    def awaited(self, step: int) -> np.ndarray:
+        return self._until_next_decision(cast(LearnedLoss, self._loss(step)).stage)[1]
 
     def _defined(self, x: np.ndarray, step: int) -> np.ndarray:
         """Zero the ineligible, and support points at which a term is undefined.
@@ -192,7 +202,7 @@ class Rows:
     @_once
     def known_probability(self, step: int) -> np.ndarray:
         if loss := self._loss(step):
-            return self.designs.censoring[loss.stage].uncensored(self.patients)[None]
+            return self._until_next_decision(loss.stage)[0]
         chance = self.designs.stages[step].known_probability(self.columns, self.size)
         return np.where(chance > 0, chance, 1.0)
 

@@ -18,7 +18,7 @@ from ssdtr.cohort.review import Review, learn_review
 from ssdtr.cohort.sizes import check_clusters, refuse_early
 from ssdtr.cohort.sources import InMemory, Pieces, Source, Streamed, find_pieces
 from ssdtr.cohort.spec import Spec
-from ssdtr.cohort.survival import CensoredStage, learn_censoring
+from ssdtr.cohort.survival import CensoredStage, learn_censoring, with_pseudo_outcomes
 from ssdtr.cohort.whole_cohort import from_all_patients
 from ssdtr.equations.sample import add
 from ssdtr.errors import DataError, listing
@@ -179,13 +179,13 @@ def _with_review(cohort: Cohort) -> Cohort:
 
 
 def _with_censoring(cohort: Cohort) -> Cohort:
-    spec, held, censored = cohort.spec, list(cohort.held), {}
-    for position, stage in enumerate(cohort.designs.stages):
-        if spec.stages[position].survival is not None:
-            censored[position] = learn_censoring(spec, position, stage.decision, cohort.held, cohort.review)
-            held = censored[position].completed(spec, held)
-    designs = replace(cohort.designs, censoring={at: own.model for at, own in censored.items()})
-    return replace(cohort.holding(held), designs=designs, censored=censored)
+    decisions, n_lost = (
+        [stage.decision for stage in cohort.designs.stages],
+        [stage.flow["lost"] for stage in cohort.counts.stages],
+    )
+    censored = learn_censoring(cohort.spec, decisions, cohort.held, cohort.review, n_lost)
+    held, models = with_pseudo_outcomes(cohort.spec, censored, cohort.held)
+    return replace(cohort.holding(held), designs=replace(cohort.designs, censoring=models), censored=censored)
 
 
 def _outcomes_in(spec: Spec, pieces: Pieces | None, table: Table | None, names: Collection[str]) -> list[str]:

@@ -24,6 +24,7 @@ _NO_EVENT_WORDS = re.compile(r"(?i)\b(alive|living|surviv(ed|or|ing)|censor\w*|n
 _EVENT_WORDS = re.compile(r"(?i)\b(dead|died|death|deceased|expired|event|fail\w*|relaps\w*|recurr\w*|progress\w*)\b")
 _NAMES_OF_NO_EVENT = ("cnsr", "censored", "alive")
 _MOST_CAUSES = 20
+_UNREAD = re.compile(r"(?i)(not |un)(reviewed|read|known)|missing|pending|n/?a|\?|\.|-\d+")
 # A whole label, since "death without relapse" is an event.
 _CENSORED = re.compile(
     r"(?i)0(\.0*)?|.*\bcens(or\w*)?\b.*|alive( (without|and well|at|in remission)\b.*)?|no(ne| event)?|event.free"
@@ -138,6 +139,8 @@ def _as_causes(name: str, cause: Label, table: Table, place: str) -> np.ndarray:
     present, wanted = levels_in_use(causes), causes.positions_in([cause]) == 0
     if len(present) > _MOST_CAUSES:
         raise DataError(f"{subject} has {len(present):,} different values. Give each kind of event one code.")
+    if unread := [label for label in present if _UNREAD.fullmatch(str(label).replace("_", " ").strip())]:
+        raise DataError(f"{subject} has {listing(unread)}, which would count as a competing event. Leave it blank.")
     censored = causes.positions_in([0, *filter(_is_censored, present)]) >= 0
     if present and (not wanted.any() or (wanted & censored).any()):
         events = listing(levels_in_use(causes[~censored]), _MOST_CAUSES)

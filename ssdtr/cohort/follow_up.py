@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ssdtr.cohort.spec import Spec
+from ssdtr.equations.censoring import NO_EVENT
 from ssdtr.equations.recursion import CENSORED, COMPLETED, REACHED
 from ssdtr.errors import DataError, FormulaError
 from ssdtr.formula.columns import Column, Columns, Label, as_coded, is_blank, levels_in_use
@@ -76,6 +77,15 @@ class FollowUp:
             np.ones(treated.shape[-1], bool) if self.spec.stages[position].treatment in self.spec.reviewed else treated
         )
 
+    def came(self, columns: Columns, position: int) -> np.ndarray:
+        """Return who, for all that is known without a review, got as far as a decision: the treated and the absent."""
+        stage, treated = self.spec.stages[position], self.may_be_treated(columns, position)
+        return treated | (holds(stage.stayed(REACHED), columns) == 0) if REACHED in stage.losses else treated
+
+    def _at_risk(self, columns: Columns, position: int) -> np.ndarray | bool:
+        marker = self.spec.stages[position].marker
+        return numbers(columns[marker]) != 0 if marker and marker in columns else True
+
     def trace(self, columns: Columns, size: int, imputed: bool = False, learn: bool = False) -> Course:
         """Follow the patients from the first stage to the last."""
         course: Course = {}
@@ -89,7 +99,7 @@ class FollowUp:
 
         def lose(position: int, moment: int, at_risk: np.ndarray, stayed: np.ndarray) -> np.ndarray:
             record(AT_RISK, position, moment, who=at_risk)
-            course[STAYED, position, moment] = np.broadcast_to(stayed, size)
+            course[STAYED, position, moment] = stayed & everyone
             return present & (~at_risk | stayed)
 
         for position, stage in enumerate(stages):
@@ -97,19 +107,32 @@ class FollowUp:
             if stage.eligible is not None:
                 eligible, decided, may_face = self._eligibility(position, seen, skipped, imputed, learn)
             if position and stages[position - 1].survival:
-                went_on = self.treated(columns, position)
+                went_on = self.came(columns, position)
                 went_on = went_on | ~may_face if position in self.skipped_alive else went_on
-                present = lose(position - 1, CENSORED, course.get((HAS_OUTCOME, position - 1), everyone), went_on)
+                at_risk = course.get((HAS_OUTCOME, position - 1), everyone)
+                present = lose(position - 1, CENSORED, at_risk, went_on & self._at_risk(columns, position))
             record(ENTERED, position, who=present)
+            if stage.start is not None:
+                came, due = (
+                    self.came(columns, position),
+                    numbers(columns[stage.start.column]) < self.spec.ends[len(stages) - 1],
+                )
+                eligible = due & (came if stage.eligible is None else eligible)
+                decided, may_face = decided | ~came, eligible
+                eligible = eligible & self._at_risk(columns, position)
+                lose(position - 1, CENSORED, present & eligible, everyone)
             if REACHED in stage.losses:
-                at_risk = present & may_face if position in self.final else present
+                at_risk = (
+                    present & eligible if stage.start else present & may_face if position in self.final else present
+                )
                 present = lose(position, REACHED, at_risk, holds(stage.stayed(REACHED), columns, learn) == 1)
             facing = present if eligible is everyone else present & eligible
-            if stage.eligible is not None:
+            if eligible is not everyone:
                 skipped = skipped | (present & ~facing)
                 course[MAY_FACE, position], course[DECIDED, position] = may_face, decided | ~present
             if self.spec.depends_on_review(position):
-                course[KNOWN_TO_FACE, position] = self.may_be_treated(columns, position)
+                treated = self.may_be_treated(columns, position)
+                course[KNOWN_TO_FACE, position] = treated & due if stage.start else treated
             has_outcome = facing if position in self.absent else present
             if COMPLETED in stage.losses:
                 stayed = holds(stage.stayed(COMPLETED), columns, learn) == 1
@@ -147,37 +170,68 @@ class FollowUp:
 def learn_follow_up(spec: Spec, columns: dict[str, Column], size: int) -> FollowUp:
     """See what the patients who face no decision have in place of a treatment and an outcome."""
     rules = FollowUp(spec)
+    for position in range(len(spec.stages)):
+        if spec.stages[position].eligible is not None:
+            rules = _learn_skipping(rules, position, columns, size)
+        if position and spec.is_censored_after(position - 1):
+            rules = _learn_marker(rules, position, columns, size)
+    return rules
+
+
+def lasts_until(spec: Spec, position: int, columns: Columns, ties_last: bool = False) -> np.ndarray:
+    """Return 1 for those whose time lasts until a decision, 0 for the others, and NaN where it was not reviewed."""
+    start = spec.stages[position].start
+    survival = spec.stages[-1 if start else position - 1].survival
+    assert survival is not None
+    time, event = (numbers(columns[name]) for name in survival.columns)
+    when = numbers(columns[start.column]) if start else survival.horizon
+    tied = np.abs(time - when) <= 1e-6 * survival.horizon * bool(start)
+    return np.where(np.isnan(time), np.nan, np.where(tied, (event == NO_EVENT) | ties_last, time > when))
+
+
+def _learn_marker(rules: FollowUp, position: int, columns: dict[str, Column], size: int) -> FollowUp:
+    """A treatment shows that a patient was still at risk, unless some are treated after their time has ended."""
+    spec, course, stage = rules.spec, rules.trace(columns, size), rules.spec.stages[position]
+    came = course.get((AT_RISK, position - 1, CENSORED), True) & course[STAYED, position - 1, CENSORED]
+    # If nobody is treated after the event, one on the day of the treatment came after it.
+    ended = came & (lasts_until(spec, position, columns, ties_last=stage.start is not None) == 0)
+    if not ended.any() and stage.treatment not in spec.from_charts:
+        return rules
+    marker = f"at risk at {stage.treatment}"
+    columns[marker] = lasts_until(spec, position, columns, ties_last=stage.start is not None and not ended.any())
+    stages = (*spec.stages[:position], replace(stage, marker=marker), *spec.stages[position + 1 :])
+    return replace(rules, spec=replace(spec, stages=stages))
+
+
+def _learn_skipping(rules: FollowUp, position: int, columns: dict[str, Column], size: int) -> FollowUp:
+    spec, stage, everyone = rules.spec, rules.spec.stages[position], np.ones(size, dtype=bool)
+    assert stage.eligible is not None
     known = {name: ~is_blank(columns[name]) for name in spec.outcomes}
-    some_outcome, everyone = np.any(list(known.values()), axis=0), np.ones(size, dtype=bool)
-    for position, stage in enumerate(spec.stages):
-        if stage.eligible is None:
-            continue
-        course = rules.trace(columns, size, learn=True)
-        out, treatment = ~course[MAY_FACE, position], as_coded(columns[stage.treatment])
-        true = everyone & (holds(stage.eligible, columns, unknown={*spec.outcome_columns, *spec.from_charts}) == 1)
-        arms = set(levels_in_use(treatment[true & course[FACING, position]]))
-        idle = tuple(level for level in levels_in_use(treatment[out]) if level not in arms)
-        rules = replace(rules, idle={**rules.idle, position: idle})
-        before = spec.stages[position - 1].survival if position else None
-        if before is not None and not spec.depends_on_review(position):
-            time, event = (numbers(columns[name]) for name in before.columns)
-            if (out & ((time > before.horizon) | ((time == before.horizon) & (event == 0)))).any():
-                rules = replace(rules, skipped_alive=rules.skipped_alive | {position})
-        course = rules.trace(columns, size)
-        entered = course.get((ENTERED, position), everyone)
-        stayed = course.get((STAYED, position, REACHED), everyone)
-        out = out & entered
-        if stage.outcome is not None:
-            rules = _learn_absent(rules, position, columns, out, course[FACING, position], some_outcome)
-        later = spec.stages[position:]
-        nothing_follows = all(not known[s.outcome][out].any() for s in later if s.outcome) and not any(
-            rules.treated(columns, at)[out].any() for at in range(position + 1, len(spec.stages))
-        )
-        # They stand for some of the lost, unless the condition is known for the lost and does not restate the loss.
-        lost = entered & ~stayed & ~out
-        tells = not set(stage.eligible.columns).isdisjoint((*spec.outcomes, *spec.from_charts)) or true[lost].all()
-        if position in rules.absent and nothing_follows and lost.any() and tells:
-            rules = replace(rules, final=rules.final | {position})
+    some_outcome = np.any(list(known.values()), axis=0)
+    course = rules.trace(columns, size, learn=True)
+    out, treatment = ~course[MAY_FACE, position], as_coded(columns[stage.treatment])
+    true = everyone & (holds(stage.eligible, columns, unknown={*spec.outcome_columns, *spec.from_charts}) == 1)
+    arms = set(levels_in_use(treatment[true & course[FACING, position]]))
+    idle = tuple(level for level in levels_in_use(treatment[out]) if level not in arms)
+    rules = replace(rules, idle={**rules.idle, position: idle})
+    after_a_time = position - 1 in spec.ends and spec.reviewed.keys().isdisjoint(stage.eligible.columns)
+    if after_a_time and (out & (lasts_until(spec, position, columns) == 1)).any():
+        rules = replace(rules, skipped_alive=rules.skipped_alive | {position})
+    course = rules.trace(columns, size)
+    entered = course.get((ENTERED, position), everyone)
+    stayed = course.get((STAYED, position, REACHED), everyone)
+    out = out & entered
+    if stage.outcome is not None and stage.start is None:
+        rules = _learn_absent(rules, position, columns, out, course[FACING, position], some_outcome)
+    later = spec.stages[position:]
+    nothing_follows = all(not known[s.outcome][out].any() for s in later if s.outcome) and not any(
+        rules.treated(columns, at)[out].any() for at in range(position + 1, len(spec.stages))
+    )
+    # They stand for some of the lost, unless the condition is known for the lost and does not restate the loss.
+    lost = entered & ~stayed & ~out
+    tells = not set(stage.eligible.columns).isdisjoint((*spec.outcomes, *spec.from_charts)) or true[lost].all()
+    if position in rules.absent and nothing_follows and lost.any() and tells:
+        rules = replace(rules, final=rules.final | {position})
     return rules
 
 

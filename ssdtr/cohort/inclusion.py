@@ -224,8 +224,8 @@ def split_main_table(
     columns = {name: table.read(name, _required_kind(spec, name), place) for name, place in spec.readers.items()}
     read_outcomes(spec, columns, table, range(len(spec.stages)))
     kinds: dict[str, Kind] = {
-        name: _required_kind(spec, name) or ("label" if isinstance(column, Coded) else "number")
-        for name, column in columns.items()
+        name: _required_kind(spec, name) or ("label" if isinstance(columns[name], Coded) else "number")
+        for name in spec.readers
     }
     follow_up = learn_follow_up(spec, columns, len(table.frame))
     patients = InclusionRules(follow_up, kinds).patients(table, columns)
@@ -234,6 +234,7 @@ def split_main_table(
         imputation = {name: formula for name, formula in spec.imputation.items() if name not in complete}
         spec = replace(spec, from_charts=from_charts, imputation=imputation)
         return split_main_table(spec, candidates.whole, known_elsewhere)
+    spec = follow_up.spec
     check_survivors(spec, patients)
     spec = replace(spec, predictors=tuple(_hide_times_of_unread(spec, patients)))
     spec, if_skipped = without_recorded(spec, patients.as_candidates, known_elsewhere)
@@ -286,7 +287,9 @@ def _hide_times_of_unread(spec: Spec, patients: Patients) -> Iterator[str]:
     for position, stage in enumerate(spec.stages if spec.from_charts else ()):
         if (survival := stage.survival) is None:
             continue
-        reads = {stage.treatment, *spec.population_columns, *(survival.censoring.columns if survival.censoring else ())}
+        clock = [spec.stages[at] for at in spec.clock(position)]
+        reads = {*spec.population_columns, *(decision.treatment for decision in clock)}
+        reads |= {name for decision in clock if decision.censoring for name in decision.censoring.columns}
         exists, (time, event) = patients.as_candidates.has_outcome(position), map(patients.outcome, survival.columns)
         if np.isnan(time[exists]).any() or (
             reads.isdisjoint(spec.from_charts) and not spec.depends_on_review(position)
@@ -301,15 +304,18 @@ def _hide_times_of_unread(spec: Spec, patients: Patients) -> Iterator[str]:
         for what, values in copies.items():
             patients.columns[name := f"recorded {what} {position + 1}"] = np.where(exists, values, 0.0)
             yield name
-        patients.columns.update({name: blanked(patients.columns[name], unread) for name in survival.columns})
+        hidden = (*survival.columns, *spec.markers(position))
+        patients.columns.update({name: blanked(patients.columns[name], unread) for name in hidden})
 
 
 def _without_unusable_reviews(rules: InclusionRules, patients: Patients, partial: np.ndarray) -> Iterator[str]:
     """Blank the partial reviews, and say so, if their probabilities cannot be known."""
     spec = rules.spec
-    if partial.any() and (spec.review_tells_who_belongs or (spec.from_charts and rules.told_by_review)):
+    told = rules.told_by_review and (spec.from_charts or spec.is_marked(len(spec.stages)))
+    if partial.any() and (spec.review_tells_who_belongs or told):
+        names = listing([column.name for column in spec.revealed], 12)
         raise DataError(
-            f"It takes a review to tell who needs which of {listing(spec.reviewed, 12)}, so each review must be whole, "
+            f"It takes a review to tell who needs which of {names}, so each review must be whole, "
             f"and is not in {patients.rows(partial)}. Finish those charts, or leave all these columns blank there. An "
             "outcome that is known for everyone must be kept for those who turn out not to belong, too."
         )
@@ -341,10 +347,12 @@ def _required_kind(spec: Spec, name: str) -> Kind | None:
 def _told_by_review(follow_up: FollowUp, spec: Spec, patients: Patients) -> frozenset[int]:
     return frozenset(
         position
-        for position, stage in enumerate(spec.stages)
-        if stage.eligible is not None
-        and spec.depends_on_review(position)
+        for position in range(len(spec.stages))
+        if spec.depends_on_review(position)
         and (
-            ~patients.as_candidates.where(MAY_FACE, position) & follow_up.may_be_treated(patients.columns, position)
-        ).any()
+            spec.is_marked(position)
+            or (
+                ~patients.as_candidates.where(MAY_FACE, position) & follow_up.may_be_treated(patients.columns, position)
+            ).any()
+        )
     )

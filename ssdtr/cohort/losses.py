@@ -52,7 +52,10 @@ class Terms:
 
 @dataclass(frozen=True)
 class LearnedLoss:
-    """`staying` is None after a censored time, where the censoring model gives that chance."""
+    """`staying` is None after a censored time, where the censoring model gives that chance.
+
+    Before a decision at the patient's own time, it gives what follows too, so `following` has no columns.
+    """
 
     stage: int
     moment: int
@@ -62,37 +65,44 @@ class LearnedLoss:
 
 def learn_losses(spec: Spec, stages: Sequence[LearnedStage], labeled: Patients) -> Iterator[LearnedLoss]:
     for position, stage in enumerate(spec.stages):
-        for moment in (*stage.losses, *([CENSORED] if spec.alive(position) else [])):
+        for moment in (*stage.losses, *([CENSORED] if spec.is_censored_after(position) else [])):
             at_risk, staying = labeled.where(AT_RISK, position, moment), None
             stayers = at_risk & labeled.where(STAYED, position, moment)
             place = f"Stage {position + 1}, {LOSS_ARGUMENTS.get(moment, 'censoring')}"
+            if moment == CENSORED and spec.stages[position + 1].start:
+                yield LearnedLoss(position, moment, None, Terms([], basis=np.empty((0, 0))))
+                continue
             if not stayers.any():
                 raise DataError(
                     f"{place}: no labelled patient stayed. The left side must be 1 for those still followed."
                 )
-            own: list[tuple[Design, list[int] | None]] = []
+            modelled: list[tuple[Design, list[int] | None]] = []
             if moment in stage.losses:
                 formula = stage.losses[moment]
                 treated = at_risk & labeled.facing(position) if stage.treatment in formula.columns else at_risk
-                own = [(learn_design(formula, labeled, treated, place).design, None)]
+                modelled = [(learn_design(formula, labeled, treated, place).design, None)]
                 skips = [position] if moment == COMPLETED and (at_risk & ~treated).any() else []
-                staying = Terms(own, facing=skips).learned(labeled, at_risk)
-            following = _known_so_far(spec, stages, position, moment, own).learned(labeled, stayers)
+                staying = Terms(modelled, facing=skips).learned(labeled, at_risk)
+            following = _known_so_far(spec, stages, position, moment, modelled).learned(labeled, stayers)
             yield LearnedLoss(position, moment, staying, following)
 
 
 def _known_so_far(
-    spec: Spec, stages: Sequence[LearnedStage], position: int, moment: int, own: list[tuple[Design, list[int] | None]]
+    spec: Spec,
+    stages: Sequence[LearnedStage],
+    position: int,
+    moment: int,
+    modelled: list[tuple[Design, list[int] | None]],
 ) -> Terms:
     """Gather the loss model's terms, the last Q function's, and those of the next that the lost also have."""
     last = position - (moment == REACHED)
-    designs, outcomes, facing = list(own), [], []
-    known = {name for design, _ in own for name in design.formula.columns}
+    designs, outcomes, facing = list(modelled), [], []
+    known = {name for design, _ in modelled for name in design.formula.columns}
     if last >= 0:
         before = spec.stages[last]
         designs.append((stages[last].q.design, None))
         facing = [last] if before.eligible is not None else []
-        outcomes = [before.outcome] if moment == REACHED and before.outcome else []
+        outcomes = [before.outcome] if moment == REACHED and before.outcome and not before.survival else []
         known |= {*outcomes, *(name for stage in spec.stages[: last + 1] for name in stage.q.columns)}
     if last + 1 < len(stages):
         coming = stages[last + 1].q.design

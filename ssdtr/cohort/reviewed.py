@@ -21,16 +21,19 @@ class ReviewedColumn:
         The stage whose outcome it is, or the first that reads it.
     event : str, optional
         The column that is revealed together with a censored time.
+    markers : tuple of str
+        Those that are made from it, to say who was still at risk at a decision.
     """
 
     name: str
     stage: int
     event: str | None = None
     is_outcome: bool = True
+    markers: tuple[str, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (self.name,) if self.event is None else (self.name, self.event)
+        return (self.name,) if self.event is None else (*self.markers, self.name, self.event)
 
 
 @dataclass(frozen=True)

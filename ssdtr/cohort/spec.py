@@ -9,7 +9,7 @@ from functools import cached_property
 from ssdtr.cohort.censored_surrogates import spell_out_censored
 from ssdtr.cohort.reviewed import ReviewedColumn
 from ssdtr.cohort.stage_spec import StageSpec, parse_condition, right_side, text_of
-from ssdtr.cohort.timeline import Timeline, among_survivors, check_timeline, time_columns
+from ssdtr.cohort.timeline import Timeline, check_timeline, in_context, time_columns
 from ssdtr.errors import FormulaError, LimitError, listing, suggest
 from ssdtr.formula.syntax import Node
 from ssdtr.formula.terms import Formula
@@ -67,7 +67,8 @@ class Spec(Timeline):
         ]
         for position, stage in enumerate(self.stages):
             if stage.outcome is not None and position not in self.recorded:
-                columns.append(ReviewedColumn(stage.outcome, position, next(iter(stage.outcome_columns[1:]), None)))
+                event = next(iter(stage.outcome_columns[1:]), None)
+                columns.append(ReviewedColumn(stage.outcome, position, event, markers=self.markers(position)))
         return tuple(sorted(columns, key=lambda column: column.stage))
 
     @cached_property
@@ -79,7 +80,7 @@ class Spec(Timeline):
     def imputed(self) -> dict[str, ReviewedColumn]:
         """Those of them that the equations read."""
         reviewed = self.reviewed.items()
-        return {name: column for name, column in reviewed if name in (column.name, self.alive(column.stage))}
+        return {name: column for name, column in reviewed if name != column.event or name == self.alive(column.stage)}
 
     @property
     def population_columns(self) -> tuple[str, ...]:
@@ -92,7 +93,8 @@ class Spec(Timeline):
     def depends_on_review(self, stage: int) -> bool:
         """Tell whether it can take a review to know who faces this decision."""
         conditions = filter(None, (earlier.eligible for earlier in self.stages[: stage + 1]))
-        return any(name in self.reviewed for condition in conditions for name in condition.columns)
+        markers = [earlier.marker for earlier in self.stages[: stage + 1]]
+        return not self.reviewed.keys().isdisjoint([*markers, *(name for node in conditions for name in node.columns)])
 
     @cached_property
     def surrogates(self) -> tuple[str, ...]:
@@ -131,6 +133,7 @@ class Spec(Timeline):
     def uses(self) -> dict[str, Use]:
         """How the model uses each column that it reads."""
         categories = [stage.treatment for stage in self.stages] + ([self.cluster] if self.cluster else [])
+        categories += [s.survival.columns[1] for s in self.stages if s.survival and s.survival.cause is not None]
         uses = column_uses(self.readers, self.expressions, categories)
         return {name: uses[name] for name in self.readers}
 
@@ -170,7 +173,7 @@ def build_spec(
         if review not in columns and not match_names([review], columns) and ("~" in review or "+" in review):
             review = right_side("label_probability", review)
     spec = Spec(
-        tuple(among_survivors(stage, time_columns(stages[:at])) for at, stage in enumerate(stages)),
+        in_context(stages),
         _parse_imputation(imputation, imputed),
         isinstance(imputation, Mapping),
         review,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -26,7 +27,7 @@ MEASURES = ("mean_time", "survival", "risk", "time_lost")
 
 @dataclass(frozen=True)
 class Survival:
-    """An outcome ``Surv(time, event)``. `censoring` is None for Kaplan-Meier.
+    """An outcome ``Surv(time, event)``.
 
     The time takes the name of its first column. `unit`, such as "day", is None if the times are plain numbers.
     """
@@ -35,7 +36,6 @@ class Survival:
     event: Node
     horizon: float
     measure: str
-    censoring: Formula | None
     unit: str | None = None
     cause: Label | None = None
 
@@ -64,6 +64,22 @@ class Survival:
 
 
 @dataclass(frozen=True)
+class Start:
+    """When a decision comes: an expression, or one time for all. It is read into a `column` of its own."""
+
+    when: Node | Any
+    column: str
+
+    @property
+    def expressions(self) -> list[Node]:
+        return [self.when] if isinstance(self.when, Node) else []
+
+    @property
+    def text(self) -> str:
+        return self.when.text if isinstance(self.when, Node) else str(self.when)
+
+
+@dataclass(frozen=True)
 class StageSpec:
     """One decision.
 
@@ -75,6 +91,10 @@ class StageSpec:
         The formulas of ``reached=`` and ``completed=``, by their moment in the stage.
     survivors_only : Node, optional
         An ``eligible=`` that only repeats that the dead and the censored face no decision.
+    censoring : Formula, optional
+        The terms of the Cox model; None for Kaplan-Meier. A stage that `borrows_censoring` has the last stage's.
+    marker : str, optional
+        Where only the times tell who was still at risk at this decision, the column that is made to say so.
     """
 
     q: Formula
@@ -88,6 +108,10 @@ class StageSpec:
     survival: Survival | None = None
     survivors_only: Node | None = None
     confounders: Formula | None = None
+    censoring: Formula | None = None
+    borrows_censoring: bool = False
+    start: Start | None = None
+    marker: str | None = None
 
     @property
     def outcome(self) -> str | None:
@@ -123,17 +147,20 @@ class StageSpec:
     @property
     def follow_up_formulas(self) -> list[Formula]:
         """The models of loss and of censoring."""
-        censoring = self.survival.censoring if self.survival else None
-        return [*self.losses.values(), *filter(None, [censoring])]
+        return [*self.losses.values(), *filter(None, [self.censoring])]
 
     @property
     def recorded_arguments(self) -> dict[str, Any]:
         """What a saved fit keeps of the arguments about times."""
-        if (survival := self.survival) is None:
-            return {}
-        censoring = survival.censoring and survival.censoring.text
-        optional = {name: value for name in ("unit", "cause") if (value := getattr(survival, name)) is not None}
-        return {"horizon": survival.horizon, "measure": survival.measure, "censoring": censoring, **optional}
+        given: dict[str, Any] = {
+            "censoring": self.censoring and self.censoring.text,
+            "start": self.start and self.start.text,
+        }
+        if self.survival is not None:
+            given |= {name: getattr(self.survival, name) for name in ("horizon", "measure", "unit", "cause")}
+        return {
+            name: value for name, value in given.items() if value is not None or (self.survival and name == "censoring")
+        }
 
     def stayed(self, moment: int) -> Node:
         """The left side of ``reached=`` or ``completed=``."""
@@ -203,6 +230,8 @@ def parse_stage(stage: Any, table: Table | None = None) -> StageSpec:
             if (text := getattr(stage, argument)) is not None
         },
         survival,
+        censoring=None if stage.censoring is None else right_side("censoring", stage.censoring),
+        start=None if stage.start is None else _parse_start(stage.start, _treatment(model, q)),
         confounders=None if stage.confounders is None else right_side("confounders", stage.confounders),
     )
 
@@ -258,6 +287,25 @@ def time_and_event(call: Node) -> list[Node] | None:
     return None if keywords or len(parts) != 2 else parts
 
 
+def _elapsed(time: Node) -> Node:
+    return Node(time.text, "call", ELAPSED, (time,), columns=time.columns)
+
+
+def _parse_start(start: object, treatment: str) -> Start:
+    if isinstance(start, str) and not re.fullmatch(r"\s*[\d.]+\s*[A-Za-z]+\s*", start):
+        start = _elapsed(parse_condition(start))
+    return Start(start, f"time of {treatment}")
+
+
+def unit_of(time: Node, table: Table | None) -> str | None:
+    """Return the unit in which a time is read, such as "day"; None for a plain number."""
+    units = {table.time_unit(name) for name in time.columns} if table is not None else {None}
+    units -= {None} if len(units) > 1 else set()
+    # A number computed from a duration, such as days / 365.25, is in a unit that only its writer knows.
+    keeps_unit = all(node.kind != "chain" or set(node.value) <= {"+", "-"} for node in time.walk())
+    return None if not keeps_unit or not units else units.pop() if len(units) == 1 else "day"
+
+
 def _causes(event: Node, cause: object, measure: str) -> Node:
     """Return the event of a ``Surv`` with competing risks, as an expression that lets its column hold words."""
     if not (is_real(cause) or isinstance(cause, str)):
@@ -276,7 +324,7 @@ def _causes(event: Node, cause: object, measure: str) -> Node:
 
 def _parse_survival(left: Node | None, stage: Any, table: Table | None) -> Survival | None:
     if left is None or left.kind != "call" or left.value != "Surv":
-        for argument in ("horizon", "measure", "cause", "censoring"):
+        for argument in ("horizon", "measure", "cause"):
             if getattr(stage, argument) is not None:
                 raise InputError(
                     f'{argument}= is for a censored time. Write the Q formula as "Surv(time, event) ~ ...".'
@@ -299,14 +347,7 @@ def _parse_survival(left: Node | None, stage: Any, table: Table | None) -> Survi
         event = _causes(event, stage.cause, measure)
         labels = {} if table is None else codebook_of(table.frame, event.columns[0]).labels
         cause = labels[cause] if [*labels.values()].count(labels.get(cause, "")) == 1 else cause
-    censoring = None if stage.censoring is None else right_side("censoring", stage.censoring)
-    units = {table.time_unit(name) for name in time.columns} if table is not None else {None}
-    units -= {None} if len(units) > 1 else set()
-    # A number computed from a duration, such as days / 365.25, is in a unit that only its writer knows.
-    keeps_unit = all(node.kind != "chain" or set(node.value) <= {"+", "-"} for node in time.walk())
-    unit = None if not keeps_unit else units.pop() if len(units) == 1 else "day"
-    elapsed = Node(time.text, "call", ELAPSED, (time,), columns=time.columns)
-    survival = Survival(elapsed, event, 0.0, measure, censoring, unit, cause)
+    survival = Survival(_elapsed(time), event, 0.0, measure, unit_of(time, table), cause)
     if stage.horizon is None or (horizon := survival.as_time(stage.horizon, "horizon")) <= 0:
         raise InputError(
             f"{left.text} needs horizon=, a time above 0 up to which survival counts, in the unit of the time column; "

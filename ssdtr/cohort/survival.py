@@ -1,163 +1,289 @@
-"""Replace each reviewed time and event by pseudo-outcomes, which the rest of the engine takes as any outcome."""
+"""Replace each reviewed time and event by pseudo-outcomes, which the rest of the engine takes as any outcome.
+
+Follow-up has a part for each decision, with its own model of censoring. Where several decisions share a clock, a
+patient's pseudo-outcome allows for the censoring of their last part, and a `Wait` step for that of each earlier one.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssdtr.cohort.decision import Decision
+from ssdtr.cohort.follow_up import AT_RISK, FACING, KNOWN_TO_FACE, Course
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.review import Review
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stage_spec import Survival
 from ssdtr.cohort.stages import check_defined
-from ssdtr.equations.censoring import Censoring, Times, fit_censoring, later_means, measured, outlives, pseudo_outcomes
+from ssdtr.equations.censoring import (
+    NEXT_DECISION,
+    NO_EVENT,
+    Censoring,
+    Times,
+    fit_censoring,
+    later_means,
+    measured,
+    pseudo_outcomes,
+)
+from ssdtr.equations.recursion import CENSORED
+from ssdtr.equations.steps import LEAST_RETENTION
 from ssdtr.errors import DataError
 from ssdtr.formula.columns import Columns, take
 from ssdtr.formula.design import Design
+from ssdtr.formula.functions import numbers
 
-_FEW_AT_HORIZON, _MUCH_CENSORED, _NEARLY_ALL_CENSORED = 10, 0.8, 0.05
+# With fewer reviewed patients in some sequence of arms, the strata are the stage's own arms.
+_FEW_IN_A_SEQUENCE = 20
 # A time of a curve that is this close to a patient's, relatively, is that time.
-_ROUNDING = 2e-7
-_OUTCOMES = {
-    "mean_time": "the time free of the event up to",
-    "survival": "being free of the event at",
-    "risk": "having had the event by",
-    "time_lost": "the time from the event to",
-}
+ROUNDING = 2e-7
 
 
 @dataclass(frozen=True)
 class CensoringModel:
-    """A stage's model of censoring, for any patients. Each arm is a stratum, and so are those without a decision."""
+    """Censoring from a stage's decision until the next, for any patients.
+
+    Attributes
+    ----------
+    decisions : dict
+        By stage, this one first, those whose arms make the strata. Having no decision is one more arm.
+    entry : str, optional
+        The column of the decision's time, if that is not 0.
+    means : dict
+        The mean outcome of those still at risk, by stratum and censoring time.
+    """
 
     position: int
-    decision: Decision
-    survival: Survival
+    horizon: float
+    decisions: dict[int, Decision]
     design: Design | None
-    fitted: Censoring | None = None
+    entry: str | None
+    fitted: Censoring = field(default_factory=lambda: Censoring(np.zeros(0), np.zeros((0, 1)), {}))
+    means: dict[int, np.ndarray] = field(default_factory=dict)
 
-    def strata(self, patients: Patients) -> np.ndarray:
-        received = self.decision.received(patients.columns[self.decision.treatment])
-        return np.where(patients.known_to_face(self.position), received, -1)
+    def times(
+        self, columns: Columns, course: Course, rows: np.ndarray, time: Any, event: Any, weight: Any = 1.0
+    ) -> tuple[np.ndarray, Times]:
+        """Return the `rows`, with as many support points as matter, and their times at risk."""
+        stratum, size = np.zeros((1, 1), dtype=int), rows.shape[-1]
+        for position, decision in reversed(self.decisions.items()):
+            faces = course.get((KNOWN_TO_FACE, position), course.get((FACING, position), True))
+            arm = np.where(faces, decision.received(columns[decision.treatment]), -1)
+            stratum = stratum * (len(decision.arms) + 1) + arm + 1
+        x = np.zeros((0, 1, size)) if self.design is None else np.nan_to_num(self.design.matrix(columns, size))
+        rows = np.broadcast_to(rows, np.broadcast_shapes(rows.shape, stratum.shape, x.shape[1:]))
+        entry = numbers(columns[self.entry]) if self.entry else 0.0
+        entry, time, event, stratum, weight = (
+            np.broadcast_to(values, rows.shape)[rows] for values in (entry, time, event, stratum, weight)
+        )
+        x = np.broadcast_to(x, (len(x), *rows.shape))[:, rows]
+        return rows, Times(self.horizon, entry, np.maximum(time, entry), event, stratum, x, weight)
 
-    def terms(self, columns: Columns, size: int) -> np.ndarray:
-        return np.zeros((0, size)) if self.design is None else np.nan_to_num(self.design.matrix(columns, size)[:, 0])
+    def by_arm(self, times: Times) -> Times:
+        """Return the times with this stage's arm alone as the stratum."""
+        return replace(times, stratum=times.stratum % (len(self.decisions[self.position].arms) + 1))
 
-    def uncensored(self, patients: Patients) -> np.ndarray:
-        """Return the chance of being followed to the horizon."""
-        assert self.fitted is not None
-        x, zeros, horizon = self.terms(patients.columns, patients.size), np.zeros(patients.size), self.survival.horizon
-        return self.fitted.uncensored(Times(horizon, zeros, zeros + horizon, zeros, self.strata(patients), x, zeros))
+    def who(self, arm: int) -> str:
+        decision = self.decisions[self.position]
+        return f"with {decision.treatment} = {decision.arms[arm - 1]!r}" if arm else "without a decision"
+
+
+def until_next_decision(
+    spec: Spec, models: Mapping[int, CensoringModel], position: int, columns: Columns, course: Course, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the chance of being uncensored until the decision after a stage, and what a `Wait` there expects."""
+    chance, compensator, start = np.ones((1, size)), np.zeros((1, size)), spec.stages[position + 1].start
+    if start is None:
+        model = models[position]
+        rows, times = model.times(columns, course, np.ones(size, dtype=bool), model.horizon, NO_EVENT)
+        return model.fitted.uncensored(times).reshape(rows.shape), compensator
+    waiting = course[AT_RISK, position, CENSORED]
+    for model in (models[earlier] for earlier in range(position, -1, -1)):
+        since_then = waiting & course.get((AT_RISK, model.position - 1, CENSORED), True)
+        rows, times = model.times(columns, course, since_then, columns[start.column], NEXT_DECISION)
+        factor, term = np.ones(rows.shape), np.zeros(rows.shape)
+        factor[rows] = model.fitted.uncensored(times, LEAST_RETENTION)
+        term[rows] = model.fitted.compensator(times, model.means, LEAST_RETENTION)
+        chance, compensator, waiting = chance * factor, compensator + term, waiting & ~since_then
+    return chance, np.divide(compensator * chance, 1 - chance, out=np.zeros(chance.shape), where=chance < 1)
+
+
+@dataclass(frozen=True)
+class Part:
+    """The reviewed times from one decision to the next. `rows` marks them among those of the whole clock."""
+
+    model: CensoringModel
+    times: Times
+    rows: np.ndarray
+
+
+class PseudoOutcomes(NamedTuple):
+    """Each allows for the censoring of a patient's `last_part`, or of the `whole` clock. `models` has their means."""
+
+    last_part: np.ndarray
+    whole: np.ndarray
+    models: dict[int, CensoringModel]
 
 
 @dataclass(frozen=True)
 class CensoredStage:
-    """A stage's reviewed times. `known` says, for each group of patients in memory, who has one."""
+    """The reviewed times of a ``Surv``.
 
-    model: CensoringModel
-    times: Times
-    known: Sequence[np.ndarray]
+    Attributes
+    ----------
+    end : float
+        When the study ends, on this clock.
+    times : Times
+        From the clock's first decision, whose arms are the strata.
+    timed : sequence of ndarray
+        For each group of patients in memory, who is among the `times`.
+    lost : ndarray
+        Who of those was lost at a decision. They are at risk until then, and have no outcome.
+    """
+
+    survival: Survival
     end: float
+    times: Times
+    parts: Sequence[Part]
+    timed: Sequence[np.ndarray]
+    lost: np.ndarray
 
-    def pseudo_outcomes(self, horizon: float, measure: str) -> list[np.ndarray]:
-        """Return them for each group's patients who have a time."""
-        assert self.model.fitted is not None
-        nearest = self.times.time[np.abs(self.times.time - horizon).argmin()]
-        if horizon != self.model.survival.horizon and abs(nearest - horizon) <= _ROUNDING * horizon:
-            horizon = min(nearest, self.model.survival.horizon)
-        y = measured(measure, self.times.time, self.times.event, horizon, self.end)
-        values = pseudo_outcomes(self.model.fitted, self.times, y, later_means(self.model.fitted, self.times, y))
-        return np.split(values, np.cumsum([own.sum() for own in self.known])[:-1])
+    def pseudo_outcomes(self, measure: str, until: float) -> PseudoOutcomes:
+        times, horizon, models = self.times, self.survival.horizon, {}
+        nearest = times.time[np.abs(times.time - until).argmin()]
+        if until != horizon and abs(nearest - until) <= ROUNDING * until:
+            until = min(nearest, horizon)
+        y, reserve = measured(measure, times.time, times.event, until, self.end), None
+        if len(self.parts) > 1:
+            pooled = replace(times, stratum=0 * times.stratum, x=times.x[:0])
+            reserve = (
+                replace(pooled, weight=times.weight * ~times.censored / fit_censoring(pooled).uncensored(pooled)),
+                y,
+            )
+        # What each patient's outcome looks like from the part before.
+        passed_back, pseudo = y.copy(), y.copy()
+        for part in reversed(self.parts):
+            outcome, went_on = passed_back[part.rows], part.times.event == NEXT_DECISION
+            if (lost := went_on & self.lost[part.rows]).any() and (stayed := went_on & ~lost).any():
+                outcome[lost] = np.average(outcome[stayed], weights=part.times.weight[stayed])
+            model = replace(part.model, means=later_means(part.model.fitted, part.times, outcome, reserve))
+            passed_back[part.rows] = outcome = pseudo_outcomes(model.fitted, part.times, outcome, model.means)
+            pseudo[part.rows] = np.where(went_on, pseudo[part.rows], outcome)
+            models[model.position] = model
+        return PseudoOutcomes(pseudo, passed_back, models)
 
-    def written(self, groups: Sequence[Patients], name: str, horizon: float, measure: str) -> list[Patients]:
-        """Return the groups with this pseudo-outcome in a column."""
-        found = []
-        for patients, known, values in zip(groups, self.known, self.pseudo_outcomes(horizon, measure), strict=True):
+    def written(self, groups: Sequence[Patients], name: str, values: np.ndarray) -> list[Patients]:
+        """Return the groups with a value for each of the `times` in a column."""
+        changed, ends = [], np.cumsum([timed.sum() for timed in self.timed])
+        for patients, timed, part in zip(groups, self.timed, np.split(values * ~self.lost, ends), strict=False):
             column = patients.outcome(name).copy()
-            column[known] = values
-            found.append(replace(patients, columns={**patients.columns, name: column}) if known.any() else patients)
-        return found
+            column[timed] = part
+            has_column = timed.any() and name in patients.columns
+            changed.append(replace(patients, columns={**patients.columns, name: column}) if has_column else patients)
+        return changed
 
-    def completed(self, spec: Spec, groups: Sequence[Patients]) -> list[Patients]:
-        survival, alive = self.model.survival, spec.alive(self.model.position)
-        groups = self.written(groups, survival.columns[0], survival.horizon, survival.measure)
-        return self.written(groups, alive, survival.horizon, "survival") if alive else groups
+
+def with_pseudo_outcomes(
+    spec: Spec, censored: Mapping[int, CensoredStage], groups: Sequence[Patients], at_time: float | None = None
+) -> tuple[Sequence[Patients], dict[int, CensoringModel]]:
+    """Write the model's outcomes into the groups, or else those of its curve `at_time` since the first decision."""
+    models: dict[int, CensoringModel] = {}
+    for position, stage in censored.items():
+        survival, alive = stage.survival, spec.alive(position)
+        measure, until = survival.measure, survival.horizon
+        if at_time is not None:
+            measure = "risk" if survival.counts_event else "survival"
+            since = spec.ends[position] - until
+            until = at_time - since if since < at_time < spec.ends[position] else until
+        pseudo, _, fitted = stage.pseudo_outcomes(measure, until)
+        if alive and alive != survival.columns[0]:
+            groups = stage.written(groups, alive, stage.pseudo_outcomes("survival", survival.horizon).last_part)
+        groups, models = stage.written(groups, survival.columns[0], pseudo), models | fitted
+    return groups, models
 
 
 def learn_censoring(
-    spec: Spec, position: int, decision: Decision, groups: Sequence[Patients], review: Review
+    spec: Spec, decisions: Sequence[Decision], groups: Sequence[Patients], review: Review, n_lost: Sequence[int]
+) -> dict[int, CensoredStage]:
+    """Fit the models to the patients in memory, of whom the labelled come first. `n_lost` counts all, by stage."""
+    return {position: _learn_clock(spec, position, decisions, groups, review, n_lost) for position in spec.ends}
+
+
+def _learn_clock(
+    spec: Spec,
+    last: int,
+    decisions: Sequence[Decision],
+    groups: Sequence[Patients],
+    review: Review,
+    n_lost: Sequence[int],
 ) -> CensoredStage:
-    """Fit the censoring model to all the patients in `groups` who have a time. The labelled come first."""
-    survival, place, labeled = spec.stages[position].survival, f"Stage {position + 1}", groups[0]
+    survival, clock = spec.stages[last].survival, spec.clock(last)
     assert survival is not None
-    design = None
-    if survival.censoring is not None:
-        design = Design.learn(survival.censoring, take(labeled.columns, labeled.facing(position)))
-        for patients in groups:
-            check_defined(design, patients, patients.facing(position), f"{place}, censoring")
-    model = CensoringModel(position, decision, survival, design)
-    known = [own.has_outcome(position) & ~np.isnan(own.outcome(survival.columns[0])) for own in groups]
-    timed = [patients.take(np.flatnonzero(rows)) for patients, rows in zip(groups, known, strict=True) if rows.any()]
-    parts = [
-        (
-            np.zeros(own.size),
-            *map(own.outcome, survival.columns),
-            model.strata(own),
-            model.terms(own.columns, own.size),
-            1 / review.of_outcome(own, position),
-        )
-        for own in timed
-    ]
-    times = Times(survival.horizon, *(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
-    for stratum, members in times.strata():
+    starts = {at: start.column for at in clock if (start := spec.stages[at].start)}
+    timed = [patients.has_outcome(last) & patients.has_value(survival.columns[0]) for patients in groups]
+    for at in starts:
+        timed = [rows | _lost_at(patients, at) for patients, rows in zip(groups, timed, strict=True)]
+    chosen = [patients.take(np.flatnonzero(rows)) for patients, rows in zip(groups, timed, strict=True) if rows.any()]
+
+    def of_all(method: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+        return np.concatenate([method(patients, *arguments) for patients in chosen])
+
+    def times_of(model: CensoringModel, *arrays: np.ndarray) -> Times:
+        ends = np.cumsum([patients.size for patients in chosen])
+        by_group = zip(chosen, *(np.split(values, ends) for values in arrays), strict=False)
+        return Times.joined([model.times(patients.columns, patients.course, *rest)[1] for patients, *rest in by_group])
+
+    time, event = (of_all(Patients.outcome, name) for name in survival.columns)
+    weight, lost = 1 / of_all(review.of_outcome, last), np.zeros(len(time), dtype=bool)
+    for at, column in starts.items():
+        if not (here := of_all(_lost_at, at)).any() and n_lost[at]:
+            raise DataError(f"Stage {at + 1}: the lost take part in the model of censoring. Put some of them in data.")
+        # They also stand for those of the lost who are read in pieces.
+        weight[here] *= n_lost[at] / max(here.sum(), 1)
+        time[here], event[here], lost = of_all(Patients.outcome, column)[here], NO_EVENT, lost | here
+
+    parts, ending = list[Part](), (time, event)
+    for at in reversed(clock):
+        in_strata = {earlier: decisions[earlier] for earlier in reversed(clock) if earlier <= at}
+        model = CensoringModel(at, survival.horizon, in_strata, _design(spec, at, groups), starts.get(at))
+        rows = of_all(Patients.facing, at) | (at not in starts)
+        times = times_of(model, rows, *ending, weight)
+        if np.unique(times.stratum, return_counts=True)[1].min() < _FEW_IN_A_SEQUENCE:
+            model, times = replace(model, decisions={at: decisions[at]}), model.by_arm(times)
+        parts.insert(0, Part(replace(model, fitted=fit_censoring(times)), times, rows))
+        if at in starts:
+            came, start = of_all(Patients.where, AT_RISK, at - 1, CENSORED), of_all(Patients.outcome, starts[at])
+            ending = np.where(came, start, ending[0]), np.where(came, NEXT_DECISION, ending[1])
+    _check_horizon(parts[-1])
+    end = survival.horizon + max(spec.ends.values()) - spec.ends[last]
+    return CensoredStage(survival, end, replace(parts[0].times, time=time, event=event), parts, timed, lost)
+
+
+def _lost_at(patients: Patients, position: int) -> np.ndarray:
+    return patients.where(AT_RISK, position - 1, CENSORED) & ~patients.facing(position)
+
+
+def _design(spec: Spec, position: int, groups: Sequence[Patients]) -> Design | None:
+    if (formula := spec.stages[position].censoring) is None:
+        return None
+    design = Design.learn(formula, take(groups[0].columns, groups[0].facing(position)))
+    for patients in groups:
+        if patients.labeled or not spec.is_marked(position):
+            unread = () if patients.labeled else spec.reviewed
+            check_defined(design, patients, patients.facing(position), f"Stage {position + 1}, censoring", unread)
+    return design
+
+
+def _check_horizon(part: Part) -> None:
+    times = part.model.by_arm(part.times)
+    for arm, members in times.strata():
         last = times.time[members].max()
-        if last < survival.horizon and (times.event[members][times.time[members] == last] == 0).any():
+        if times.censored[members][times.time[members] == last].any():
             raise DataError(
-                f"{place}: no reviewed patient {_who(decision, stratum)} was followed to the horizon "
-                f"{survival.horizon:.10g}; the last was censored at {last:.10g}. Survival past that is unknown, so "
-                "choose a shorter horizon=, in the unit of the time column."
+                f"Stage {part.model.position + 1}: no reviewed patient {part.model.who(arm)} was followed to the "
+                f"horizon {times.horizon:.10g}; the last was censored at {last:.10g}. What happens after that is "
+                "unknown, so choose a shorter horizon=, in the unit of the time column."
             )
-    end = survival.horizon + max(spec.ends.values()) - spec.ends[position]
-    return CensoredStage(replace(model, fitted=fit_censoring(times)), times, known, end)
-
-
-def _who(decision: Decision, stratum: int) -> str:
-    return "without a decision" if stratum < 0 else f"with {decision.treatment} = {decision.arms[stratum]!r}"
-
-
-def censoring_note(stage: CensoredStage) -> str:
-    survival, times = stage.model.survival, stage.times
-    early = times.time < survival.horizon
-    outcome = _OUTCOMES[survival.measure]
-    how = "Kaplan-Meier" if survival.censoring is None else f"a Cox model ({survival.censoring.text.strip()})"
-    given = "the arm" if survival.censoring is None else "the arm and those terms"
-    unit = f" {survival.unit}s" if survival.unit else ""
-    events = ((times.event == 1) & (times.time <= survival.horizon)).sum()
-    return (
-        f"Stage {stage.model.position + 1}: the outcome is {outcome} {survival.horizon:g}{unit}. By then, of "
-        f"{len(early):,} patients with a time, {events:,} had the event and {(early & (times.event == 0)).sum():,} "
-        f"were censored. Censoring is allowed for by {how} within each arm, which assumes that given {given} it says "
-        "nothing of the outcome."
-    )
-
-
-def censoring_warnings(stage: CensoredStage) -> Iterator[str]:
-    model, times, horizon = stage.model, stage.times, stage.model.survival.horizon
-    assert model.fitted is not None
-    chance, reached = (
-        model.fitted.uncensored(replace(times, time=times.entry + horizon)),
-        outlives(times.time, times.event, horizon),
-    )
-    for stratum, members in times.strata():
-        count, typical = int(reached[members].sum()), float(np.median(chance[members]))
-        rare = np.quantile(chance[members], 0.05) < _NEARLY_ALL_CENSORED
-        if rare or (count < _FEW_AT_HORIZON and typical < _MUCH_CENSORED):
-            yield (
-                f"Stage {model.position + 1}: few patients reach the horizon {horizon:g}. Of the {len(members):,} with "
-                f"a time {_who(model.decision, stratum)}, {count:,} do, and the chance of being followed that long is "
-                f"as low as {chance[members].min():.2f}. The intervals may be too narrow. Choose a shorter horizon=."
-            )
-            return

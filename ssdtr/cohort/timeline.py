@@ -8,10 +8,10 @@ from functools import cached_property
 from itertools import accumulate
 
 from ssdtr.cohort.stage_spec import LOSS_ARGUMENTS, StageSpec
-from ssdtr.equations.recursion import REACHED
+from ssdtr.equations.recursion import COMPLETED, REACHED
 from ssdtr.errors import FormulaError, InputError
 from ssdtr.formula.syntax import Node
-from ssdtr.formula.terms import Formula
+from ssdtr.formula.terms import Formula, parse_formula
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,29 @@ class Timeline:
 
     @cached_property
     def outcome_columns(self) -> dict[str, int]:
-        """The outcomes and the events of censored times, with their stages."""
-        return {name: at for at, stage in enumerate(self.stages) for name in stage.outcome_columns}
+        """The outcomes, the events of censored times and the `markers`, with their stages."""
+        return {
+            name: at for at, stage in enumerate(self.stages) for name in (*self.markers(at), *stage.outcome_columns)
+        }
+
+    def clock(self, stage: int) -> range:
+        """Return the stages that share the clock of a stage's censored time."""
+        return range(0 if self.stages[stage].start else stage, stage + 1)
+
+    def markers(self, stage: int) -> tuple[str, ...]:
+        """Return the columns, made from a stage's censored time, that say who was at risk at some decision."""
+        if self.stages[stage].survival is None:
+            return ()
+        told = self.stages[1:] if self.stages[stage].start else self.stages[stage + 1 : stage + 2]
+        return tuple(later.marker for later in told if later.marker)
+
+    def is_marked(self, stage: int) -> bool:
+        """Tell whether it takes a censored time to know who gets as far as a decision."""
+        return any(earlier.marker for earlier in self.stages[: stage + 1])
+
+    def is_censored_after(self, stage: int) -> bool:
+        """Tell whether censoring can keep a patient from the decision after this stage."""
+        return stage + 1 < len(self.stages) and bool(self.stages[stage].survival or self.stages[stage + 1].start)
 
     def rewards(self, stage: int) -> bool:
         """Tell whether a stage's outcome adds to the total. The chance of survival counts once, at the end."""
@@ -61,6 +82,7 @@ class Timeline:
         """Every condition and left side."""
         for stage in self.stages:
             yield from (*stage.conditions, *map(stage.stayed, stage.losses))
+            yield from stage.start.expressions if stage.start else ()
             yield from (stage.survival.time, stage.survival.event) if stage.survival else filter(None, [stage.q.left])
 
     @cached_property
@@ -69,6 +91,7 @@ class Timeline:
         readers: dict[str, int] = {}
         for position, stage in enumerate(self.stages):
             follow_up: list[Node | Formula] = [*map(stage.stayed, stage.losses), *stage.follow_up_formulas]
+            follow_up += stage.start.expressions if stage.start else ()
             names = (*stage.outcome_columns, stage.treatment, *stage.q.columns, *stage.history)
             for name in (*names, *(name for part in follow_up for name in part.columns)):
                 readers.setdefault(name, position)
@@ -77,6 +100,7 @@ class Timeline:
 
 def check_timeline(timeline: Timeline) -> None:
     _check_roles(timeline)
+    _check_clock(timeline)
     for position in range(len(timeline.stages)):
         _check_order(timeline, position)
         _check_follow_up(timeline, position)
@@ -94,10 +118,63 @@ def time_columns(stages: Sequence[StageSpec]) -> set[str]:
     return {name for stage in stages if stage.survival for name in stage.survival.columns}
 
 
-def among_survivors(stage: StageSpec, times: set[str]) -> StageSpec:
-    if stage.eligible is None or not stage.eligible.columns or not times.issuperset(stage.eligible.columns):
+def in_context(stages: Sequence[StageSpec]) -> tuple[StageSpec, ...]:
+    """Return the stages with what each takes from the others."""
+    return tuple(_with_censoring(stages, at, _among_survivors(stage, stages[:at])) for at, stage in enumerate(stages))
+
+
+def _among_survivors(stage: StageSpec, earlier: Sequence[StageSpec]) -> StageSpec:
+    columns = stage.eligible.columns if stage.eligible else ()
+    if not columns or not time_columns(earlier).issuperset(columns):
         return stage
     return replace(stage, eligible=None, otherwise=None, survivors_only=stage.eligible)
+
+
+def _with_censoring(stages: Sequence[StageSpec], position: int, stage: StageSpec) -> StageSpec:
+    """Before ``start=``, a stage without ``censoring=`` takes the last stage's terms that are known by then."""
+    last = stages[-1]
+    if stage.censoring is not None or last.start is None or last.censoring is None:
+        return stage
+    later = later_columns(stages, position)
+    terms = [term for term in last.censoring.terms if term and all(later.isdisjoint(node.columns) for node in term)]
+    text = " + ".join(":".join(node.text for node in term) for term in terms)
+    return replace(stage, censoring=parse_formula(f"~ {text}") if terms else None, borrows_censoring=True)
+
+
+def later_columns(stages: Sequence[StageSpec], position: int) -> set[str]:
+    """Return the columns that the decisions after a stage read, and none until then."""
+
+    def read(some: Sequence[StageSpec]) -> set[str]:
+        starts = {name for stage in some if stage.start for node in stage.start.expressions for name in node.columns}
+        return starts | {name for stage in some for name in (*stage.q.columns, *stage.history)}
+
+    return read(stages[position + 1 :]) - read(stages[: position + 1])
+
+
+def _check_clock(timeline: Timeline) -> None:
+    stages = timeline.stages
+    if not any(stage.start for stage in stages):
+        for number, stage in enumerate(stages, 1):
+            if stage.censoring is not None and stage.survival is None:
+                raise InputError(
+                    f'Stage {number}: censoring= is for a censored time. Write the outcome as "Surv(time, event)".'
+                )
+        return
+    if list(timeline.ends) != [len(stages) - 1]:
+        raise InputError(
+            "With start=, one Surv(time, event) runs from the first decision, and stands in the last stage alone. "
+            'Begin the other formulas with "~".'
+        )
+    if [stage.start is not None for stage in stages] != [at > 0 for at in range(len(stages))]:
+        raise InputError(
+            "The clock starts at the first decision, so that takes no start=, and every later stage needs one. There "
+            "is no delayed entry: if the time has an earlier origin, write Surv(end - start, event)."
+        )
+    if any(COMPLETED in stage.losses or stage.otherwise is not None for stage in stages):
+        raise InputError(
+            "With start=, every patient has a time: the dead had the event, and those who left are censored. Drop "
+            "otherwise= and completed=."
+        )
 
 
 def _check_roles(timeline: Timeline) -> None:
@@ -106,9 +183,12 @@ def _check_roles(timeline: Timeline) -> None:
     roles = [name for stage in timeline.stages for name in (*stage.outcome_columns, stage.treatment)]
     for name in roles:
         if roles.count(name) > 1:
+            one_clock = " If one time runs through them all, put it in the last, with start=."
             raise FormulaError(
                 f"{name!r} is the outcome or the treatment more than once. Each stage needs its own treatment; "
                 'for a stage with no outcome of its own, start the formula with "~".'
+                + one_clock
+                * (name in time_columns(timeline.stages))
             )
     if len({stage.survival.measure for stage in timeline.stages if stage.survival}) > 1:
         raise InputError("The stages' outcomes are added up, so every censored time needs the same measure=.")
@@ -118,6 +198,7 @@ def _check_order(timeline: Timeline, position: int) -> None:
     stage, unknown = timeline.stages[position], timeline.not_yet_known(position)
     before = [name for name in stage.q.columns if name != stage.treatment] + list(stage.history)
     before += stage.losses[REACHED].columns if REACHED in stage.losses else ()
+    before += [name for node in stage.start.expressions for name in node.columns] if stage.start else ()
     after = [name for formula in stage.follow_up_formulas for name in formula.columns if name != stage.treatment]
     for name in (*before, *after):
         if name in unknown:
@@ -145,8 +226,6 @@ def _check_follow_up(timeline: Timeline, position: int) -> None:
                 f"{place}: the left side of {LOSS_ARGUMENTS[moment]}= reads the outcome {name!r}, but a blank outcome "
                 "means an unreviewed chart. Give a column that is 1 for the patients who were still followed."
             )
-    if REACHED in stage.losses and position and timeline.stages[position - 1].survival:
-        raise InputError(f"{place}: those who were lost before it are censored at stage {position}. Drop reached=.")
-    for name in stage.survival.censoring.columns if stage.survival and stage.survival.censoring else ():
+    for name in stage.censoring.columns if stage.censoring else ():
         if name in timeline.outcome_columns:
             raise FormulaError(f"{place}: censoring= cannot read the outcome {name!r}. Use a surrogate of it.")

@@ -55,14 +55,14 @@ def plain(label: Any, width: int = 200) -> str:
     return textwrap.fill(str(label), width).replace("$", r"\$")
 
 
-def legend_below(ax: Axes) -> None:
-    """Inside the axes, a legend's markers would pass for estimates."""
+def legend_below(ax: Axes, gap: float = 0) -> None:
+    """Inside the axes, a legend's markers would pass for estimates. The `gap` is in points."""
     from matplotlib.transforms import offset_copy
 
     longest = max(map(len, ax.get_legend_handles_labels()[1]))
     # About seven letters of each of two columns fit in an inch. A wider legend would squeeze its axes.
     columns = 2 if longest <= 7 * ax.bbox.width / ax.figure.dpi else 1
-    drop = 22 + 13 * len(ax.get_xlabel().splitlines())
+    drop = gap + 22 + 13 * len(ax.get_xlabel().splitlines())
     below = offset_copy(ax.transAxes, ax.figure.figure, y=-drop, units="points")
     place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below, "borderaxespad": 0}
     ax.legend(frameon=False, ncols=columns, **place)

@@ -11,7 +11,7 @@ influence. At tied times a patient enters first, events come next, and censoring
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,6 +40,11 @@ class Times:
     @property
     def censored(self) -> np.ndarray:
         return (self.event == NO_EVENT) & (self.time < self.horizon)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Times]) -> Times:
+        arrays = zip(*(list(vars(part).values())[1:] for part in parts), strict=True)
+        return cls(parts[0].horizon, *(np.concatenate(values, axis=-1) for values in arrays))
 
     def take(self, rows: np.ndarray) -> Times:
         return replace(self, **{name: values[..., rows] for name, values in vars(self).items() if name != "horizon"})

@@ -66,6 +66,9 @@ class Block(Protocol):
     def surviving(self, step: int) -> np.ndarray | float:
         """An unbiased stand-in for being alive at a point of loss. It is 1 unless a censored time comes before."""
 
+    def awaited(self, step: int) -> np.ndarray:
+        """Before a decision at the patient's own time, the mean outcome of those censored while they waited."""
+
     def assignment_design(self, step: int) -> np.ndarray:
         """The logistic model's design in orthonormal coordinates; 0 where not eligible."""
 

@@ -6,6 +6,7 @@
 `CareGiven`         T
 `WeightedDecision`  Q + ω (T − Q), with ω = 1[received = chosen] / π
 `Loss`              the same, for a decision whose rule is to stay
+`Wait`              the same, with Q and π from the model of censoring
 ==================  ===================================================
 """
 
@@ -267,6 +268,22 @@ class Loss(Weighted):
 
     def in_value(self, trim: float, augmented: bool) -> Step:
         return replace(self, trim=trim, imputed_trim=trim, augmented=augmented)
+
+
+class Wait(Loss):
+    """The wait for a decision that comes at the patient's own time. Those who get there face it, and all of them stay.
+
+    It is a part of their pseudo-outcome, so every estimator takes it as it is, and its `width` is 0.
+    """
+
+    def expected(self, recursion: Recursion) -> np.ndarray:
+        return recursion.block.awaited(self.number)
+
+    def add_expected(self, gradient: Differentiator, weight: np.ndarray) -> None:
+        pass
+
+    def in_value(self, trim: float, augmented: bool) -> Step:
+        return self
 
 
 def decisions(regime: Regime) -> list[Decision]:

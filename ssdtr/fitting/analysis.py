@@ -21,7 +21,7 @@ from ssdtr.equations.propensity import Propensities, fit_propensities
 from ssdtr.equations.recursion import Regime, Step
 from ssdtr.equations.sample import Sample
 from ssdtr.equations.solver import QSolution, Solution, solve_learning
-from ssdtr.equations.steps import BalancedDecision, CareGiven, Decision, Loss, Rule, with_kind
+from ssdtr.equations.steps import BalancedDecision, CareGiven, Decision, Loss, Rule, Wait, with_kind
 from ssdtr.equations.value import Estimate, Evaluation, ValueSums
 from ssdtr.fitting.completion import Predictor, codings, encode
 from ssdtr.imputation.crossfit import Target, cross_fit, find_imputer
@@ -104,7 +104,10 @@ class Analysis(ABC):
             basis, rule = stage.q.basis[stage.decision.effects], rules[at] if rules else None
             steps.append(kind(number=at, stage=at, width=basis.shape[1], effect_basis=basis, sign=spec.sign, rule=rule))
         for loss in designs.losses:
-            steps.append(Loss(number=len(steps), stage=loss.stage, moment=loss.moment, width=loss.following.width))
+            width = loss.following.width
+            steps.append(
+                (Loss if width else Wait)(number=len(steps), stage=loss.stage, moment=loss.moment, width=width)
+            )
         return Regime(steps, self.propensities) if designs.losses or spec.balanced else Regime(steps)
 
     def care_given(self) -> Regime:

@@ -132,6 +132,8 @@ def _leave_one_out_inflation(evaluation: Evaluation, stage: int, n_facing: int, 
 
 def _use(spec: Spec, name: str) -> OutcomeUse:
     column = spec.imputed[name]
+    if name in column.markers:
+        return OutcomeUse.NONLINEAR
     if column.is_outcome and (column.stage == len(spec.stages) - 1 or column.event is not None):
         return OutcomeUse.LAST
     conditions = [node for stage in spec.stages for node in stage.conditions] + [*filter(None, [spec.population])]

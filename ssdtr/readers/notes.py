@@ -57,7 +57,7 @@ def _doubts(column: Column, kind: Kind, value_labels: Mapping[Label, str], use: 
             yield doubt, f" ({listing(labeled, 3)})"
         return
     words = [str(level) for level in levels_in_use(column) if not is_number(level)]
-    if kind == "outcome" and len(words) > 2:
+    if kind == "outcome" and len(words) > 2 and Use.CATEGORY not in use:
         doubt = "is an outcome with several labels{}. If one of them stands for not reviewed, blank it."
         yield doubt, f": {listing(words)}"
     if len(words) >= _MANY_AMOUNTS and not use.as_labels and all(map(_WITH_UNIT.fullmatch, words)):

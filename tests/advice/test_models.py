@@ -199,10 +199,9 @@ def test_only_survivors_face_a_decision_at_the_horizon(cohort):
         replace(TIMED, horizon=5),
         replace(TIMED, q="Surv(time2, dead2) ~ a2", propensity="a2 ~ 1", horizon=7),
     )
-    with refused("leave 'a2' blank for them"):
-        fit(data.assign(a2=cohort.a2), [first, second])
+    with refused("need a time of 5"):
+        fit(data.assign(time=cohort.time.clip(upper=4), dead=0), [first, second])
     for change, advice in [
-        ({"reached": "flag ~ 1"}, "Drop reached="),
         ({"eligible": "dead == 0"}, "Drop eligible="),
         ({"q": "Surv(time2, dead2) ~ a2 + time"}, "Take it out"),
     ]:

@@ -81,7 +81,7 @@ def test_the_cox_slope_maximises_the_partial_likelihood(weighted):
     def deviance(slope):
         return -(weight * (slope * z - np.log(at_risk @ (weight * np.exp(slope * z)))))[censored].sum()
 
-    slope = cohort.censored[0].model.fitted.slopes[1]
+    slope = cohort.censored[0].parts[0].model.fitted.slopes[1]
     assert slope == pytest.approx(minimize_scalar(deviance).x, abs=1e-6)
 
 
@@ -149,7 +149,7 @@ def test_few_events_warn():
 @pytest.mark.parametrize(
     ("changes", "second", "message"),
     [
-        ({"A2": lambda d: d["A2"].fillna(0), "X2": 0}, {}, "died or were censored by the horizon 1 .* seem to go on"),
+        ({"time1": lambda d: d["time1"].mask(d.index < 20, 0.5)}, {}, "censored before the horizon 1 .* with start="),
         ({"A2": lambda d: d["A2"].mask(d.index < 20)}, {}, "'A2' is blank in .* who outlived the horizon"),
         ({}, {"eligible": "time1 > 1"}, "is false in .* who outlived"),
     ],
@@ -170,7 +170,6 @@ def test_the_next_treatment_must_agree_with_the_times(changes, second, message):
         ({"q": "Surv(Z, time2, event2) ~ A2"}, "no delayed entry"),
         ({"q": "Surv(time2, time2 < 1) ~ A2"}, "columns of their own"),
         ({"q": "Surv(time2, event2) ~ time1 + A2"}, "part of a censored time"),
-        ({"reached": "X1 ~ Z"}, "are censored at stage 1"),
     ],
 )
 def test_bad_survival_stages_are_refused(second, message):

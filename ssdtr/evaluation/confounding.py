@@ -24,6 +24,8 @@ from ssdtr.equations.value import Estimate, Evaluation, chances_by_arm, mean_inf
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.rules.allocation import chosen_arms
 
+# Stands for all the columns of confounders=, which reach the models through their scores alone.
+SCORES = "confounders"
 # The rows of `Moments.terms`.
 SQUARED_RESIDUAL, SQUARED_WEIGHT, PLAIN_SQUARED_WEIGHT, MEMBERS, DIFFERENCE = range(5)
 
@@ -135,7 +137,9 @@ def _is_imputed(block: Block) -> np.ndarray:
 
 def _kept(design: OrthonormalDesign, columns: Collection[str]) -> np.ndarray:
     """Return a basis of the orthonormal coefficients that give the columns' terms no part."""
-    return np.linalg.qr(np.delete(np.linalg.inv(design.basis), design.design.reading(columns), axis=1))[0]
+    scores = range(len(design.basis), design.width) if SCORES in columns else ()
+    dropped = [*design.design.reading(columns), *scores]
+    return np.linalg.qr(np.delete(np.linalg.inv(design.coordinates), dropped, axis=1))[0]
 
 
 def _q_sums(regime: Regime, coefficients: Sequence[np.ndarray], block: Block) -> tuple:

@@ -96,8 +96,10 @@ class CrossValidation:
         for fold, held_out in enumerate(progress(self.folds.held_out, "Cross-validating")):
             training, rules = self.folds.training(sample, held_out), by_fold[fold] if by_fold else regime.rules
             try:
-                relearned = rules if by_fold or regime.relearn is None else regime.relearn(learner, training)
-                solutions.append(learner.solve(training, learner.regime(relearned), True))
+                if regime.relearn and not by_fold:
+                    solutions.append(regime.relearn.solve(learner, training))
+                else:
+                    solutions.append(learner.solve(training, learner.regime(rules), True))
             except EstimationError as error:
                 raise FoldError(
                     f"Cross-validation failed, as the model cannot be fitted without a fold. {error}"

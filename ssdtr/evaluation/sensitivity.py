@@ -15,7 +15,7 @@ from ssdtr.display.printable import Printable
 from ssdtr.display.wording import decimals_for, with_interval
 from ssdtr.errors import EstimationError, InputError, is_real, listing, suggest
 from ssdtr.evaluation.arithmetic import Quantity
-from ssdtr.evaluation.confounding import Moments
+from ssdtr.evaluation.confounding import SCORES, Moments
 from ssdtr.evaluation.origin import Pair
 from ssdtr.evaluation.subsets import knows_every_chance, refuse_refit
 from ssdtr.parallel import one_blas_thread
@@ -127,7 +127,8 @@ class Sensitivity(Printable):
         Parameters
         ----------
         columns : list, optional
-            By default every covariate of the Q function and the propensity. A list within it is left out together.
+            By default every covariate of the Q function and the propensity. A list within it is left out together,
+            and ``"confounders"`` stands for all the columns of that argument.
 
         Returns
         -------
@@ -140,6 +141,8 @@ class Sensitivity(Printable):
         spec, (residual, weight, share, difference) = analysis.cohort.spec, (mean.value for mean in self._means)
         modelled = dict.fromkeys(name for formula in spec.stages[0].formulas for name in formula.columns)
         known = [name for name in modelled if name in spec.readers and name != spec.stages[0].treatment]
+        if confounders := spec.stages[0].confounders:
+            known = [*(name for name in known if name not in confounders.columns), SCORES]
         for entry in known if columns is None else columns if isinstance(columns, list | tuple) else [columns]:
             names: list[Any] = list(entry) if isinstance(entry, list | tuple) and entry else [entry]
             for name in (name for name in names if name not in known):

@@ -116,7 +116,7 @@ def _given(treatment: Column, arm: Label, facing: np.ndarray) -> Column:
 def baseline_columns(spec: Spec) -> set[str]:
     """Return the columns that the model takes as known when the first treatment is chosen."""
     first = spec.stages[0]
-    formulas = [first.losses.get(REACHED), first.censoring]
+    formulas = [first.confounders, first.losses.get(REACHED), first.censoring]
     return {*first.q.columns, *first.history, *(name for formula in formulas if formula for name in formula.columns)}
 
 

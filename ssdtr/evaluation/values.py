@@ -20,11 +20,10 @@ from ssdtr.evaluation.cross_validation import CrossValidation, HeldOut
 from ssdtr.evaluation.subsets import Subset, imbalance_warnings
 from ssdtr.evaluation.weights import Weights, propensity_warnings, weight_warnings
 from ssdtr.fitting.analysis import Analysis
-from ssdtr.fitting.completion import UnlabeledRows
 from ssdtr.parallel import one_blas_thread
 from ssdtr.rules.allocation import chosen_arms
 from ssdtr.rules.closed_arms import check_open
-from ssdtr.rules.given import GivenRegime, read_regime
+from ssdtr.rules.given import GivenRegime, as_learned_by, read_regime, with_columns
 
 OBSERVED = "observed"
 
@@ -228,7 +227,7 @@ def _read(analysis: Analysis, regime: Any) -> GivenRegime | None:
     arms = [arm for stage in analysis.cohort.designs.stages for arm in stage.decision.arms]
     if regime is OBSERVED or (isinstance(regime, str) and regime == OBSERVED and regime not in arms):
         return None
-    return read_regime(analysis.cohort, regime, outcomes_known=analysis.method != "refit")
+    return as_learned_by(analysis, read_regime(analysis.cohort, regime, outcomes_known=analysis.method != "refit"))
 
 
 def _rules_of(solution: Solution) -> list[Rule | None]:
@@ -237,10 +236,7 @@ def _rules_of(solution: Solution) -> list[Rule | None]:
 
 def _with_columns(sample: Sample, regimes: Sequence[GivenRegime | None], subsets: Sequence[Subset]) -> Sample:
     """Have a streamed table bring along the columns that the regimes and the subsets read."""
-    if not isinstance(sample.unlabeled, UnlabeledRows):
-        return sample
     wanted = [regime.extra for regime in regimes if regime] + [
         list(grouping.extra) for subset in subsets[:1] for grouping, _ in subset.conditions
     ]
-    extra = None if None in wanted else [name for names in wanted for name in names or ()]
-    return replace(sample, unlabeled=replace(sample.unlabeled, extra=extra))
+    return with_columns(sample, None if None in wanted else [name for names in wanted for name in names or ()])

@@ -47,7 +47,7 @@ def propensity_warnings(propensities: Propensities) -> list[str]:
     return [
         f"Stage {at + 1}: the propensity model separates the arms perfectly for some patients, so patients like them "
         "never get some treatment, and the value under it rests on the Q model alone. Use fewer terms in the "
-        "propensity, merge rare levels, or leave such patients out with eligible=."
+        "propensity or move them to confounders=, merge rare levels, or leave such patients out with eligible=."
         for at in propensities.separated
     ] + [
         f"Stage {at + 1}: with the imputed outcomes' negative weights the propensity model has no maximum, so it was "

@@ -64,7 +64,7 @@ def _relative_trend(x: np.ndarray, errors: np.ndarray) -> float:
 def _plausible_rules(analysis: Augmented, rng: np.random.Generator) -> list[Evaluation]:
     """Draw coefficients from their sampling distribution: the next fit will not learn quite the same rule."""
     solution, basis = analysis.solution, analysis.basis
-    root = np.linalg.solve(basis[:, : len(basis)], analysis.coefficients.root)
+    root = np.linalg.lstsq(basis, analysis.coefficients.root)[0]
     assert isinstance(solution, QSolution)
     moves = root @ rng.normal(size=(root.shape[1], _RULE_DRAWS // 2))
     slices, evaluations = solution.regime.slices[: solution.regime.n_stages], []
@@ -85,7 +85,7 @@ def chart_variances(
     cohort, unlabeled = analysis.cohort, analysis.sample.unlabeled
     assert isinstance(unlabeled, UnlabeledRows) and isinstance(unlabeled.complete, Imputed)
     complete = replace(unlabeled.complete, support=_branching_support(analysis, unlabeled.complete.support))
-    rules = [default_evaluation(analysis, analysis.solution), *_plausible_rules(analysis, rng)]
+    rules = [default_evaluation(analysis, analysis.rule_solution), *_plausible_rules(analysis, rng)]
     n_members, n_points = analysis.sample.total(lambda block: block.weight.sum()), complete.n_points
     chunks = cohort.labeled.chunks(cohort.chunk_size(n_points + 1))
     for patients in chunks + cohort.unlabeled_total(lambda chunk: [chunk], n_points):

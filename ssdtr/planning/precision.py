@@ -32,7 +32,9 @@ def always_zero(analysis: Analysis) -> np.ndarray:
 def joint_influence(analysis: Analysis) -> Score:
     """Return the patients' influence on each coefficient, in the user's units, and last on the rule's value."""
     solution, cov_type = analysis.solution, analysis.options.cov_type
-    ((value, _),) = analysis.values(analysis.sample, [default_evaluation(analysis, solution)])
+    regime = analysis.rule_solution.regime
+    under_rule = solution if analysis.learner is None else analysis.solve(analysis.sample, regime)
+    ((value, _),) = analysis.values(analysis.sample, [default_evaluation(analysis, under_rule)])
     bread = analysis.basis @ solution.inverse_jacobian(cov_type)
     return partial(_stacked, bread, partial(solution.scores, cov_type), value.influence)
 

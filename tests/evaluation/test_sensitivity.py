@@ -138,3 +138,16 @@ def test_refusals():
         sensitivity(data.assign(A=data.index % 3, p=1 / 3), replace(STAGE, probability="p"))
     with pytest.raises(ssdtr.EstimationError, match="residual variance"):
         sensitivity(data.assign(Y=data["A"] * (data["x"] > 0) * 1.0), Stage("Y ~ A * I(x > 0)", "A ~ x"))
+
+
+@pytest.mark.parametrize("rule", ["plain", "shrunk"])
+def test_many_confounders_are_benchmarked_together(rule):
+    data = cohort(3000)
+    data["Y"] = data["Y"].where(data.index < 1000)
+    fit = ssdtr.QLearning([Stage("Y ~ A * x", "A ~ x", confounders="u")], data, "W").fit(rule=rule)
+    through_scores, in_formulas = fit.compare().sensitivity("1", "0").benchmark(), sensitivity(data).benchmark()
+    assert list(through_scores.index) == ["x", "confounders"]
+    assert_allclose(through_scores.iloc[1, :4], in_formulas.iloc[1, :4], rtol=0.15)
+    assert fit.compare().subgroups("learned", "0", by="u > 0").counts["patients"].sum() == 3000
+    assert fit.plan().table["se"].iloc[-1] == pytest.approx(fit.value().se)
+    assert fit.select_charts(200).precision["se"].iloc[-1] == pytest.approx(fit.value().se, rel=0.15)

@@ -1,7 +1,7 @@
 """Write the tables of docs/ssoprl.md from SSOPRL's recorded outputs. It needs no R."""
 
 from studies import SMALL
-from tables import DOCS, publish
+from tables import DOCS, publish, record
 
 import ssdtr
 from ssdtr.r.ssoprl.departures import DEPARTURES
@@ -33,7 +33,7 @@ def main():
         numbers = [str(at) for at, text in enumerate(DEPARTURES.values(), 1) if text in row["reason"]]
         verdict = f"known: {', '.join(numbers)}" if numbers else row["verdict"]
         rows.append([part, quantity, f"{row['ours']:.6f}", f"{row['theirs']:.6f}", f"{row['difference']:.0e}", verdict])
-    publish("ssoprl.md", "report", ["Part", "Quantity", "Ours", "Theirs", "Difference", "Verdict"], rows)
+    record("crosscheck", ["Part", "Quantity", "Ours", "Theirs", "Difference", "Verdict"], rows, 2)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
-"""Write the tables on the default fit: those of docs/evidence.md and docs/coverage.md, and the README's."""
+"""Write the default fit's tables in data/measured/. A setting that has not been run here keeps its row."""
 
 import numpy as np
-import pandas as pd
 import studies
 from outcomes import (
     COVERAGES,
@@ -16,19 +15,16 @@ from outcomes import (
     overview,
     span,
     study_of,
-    warned,
 )
-from tables import DOCS, publish
+from tables import record
 
-PAGE = "evidence.md"
 RES, RE_HEADERS = ("mean_re", "lowest_re", "value_re"), ["Mean RE", "Lowest RE", "Value's RE"]
 USUAL_BANDS = {"each": (0.92, 1), "mean": (0.94, 0.96), "value": (0.93, 0.97)}
 NOMINAL = (0.93, 0.97)
 # The largest of a dozen unbiased estimates passes three Monte Carlo errors about once in thirty studies.
 BIAS = (-3, 3)
 
-# The least mean, lowest and value's RE, by setting and number of reviews. Each is 0.05 below what the first
-# release gave on the same cohorts.
+# The least mean, lowest and value's RE, by setting and number of reviews.
 RE_TARGETS = {
     ("continuous", 135): (1.76, 1.34, 1.51),
     ("continuous", 500): (1.91, 1.43, 1.81),
@@ -59,62 +55,44 @@ HARD_TARGETS = {
     "hospitals": (None, NOMINAL),
     "whole_hospitals": (None, NOMINAL),
 }
-# The settings with the right Q functions, or with randomised treatment.
-UNCONFOUNDED = {
-    *("wrong_propensities", "review_by_grade", "misscaled_review", "word_counts", "many_terms", "drift"),
-    *("hospitals", "few_hospitals", "whole_hospitals", "A quarter lost", "135 whole reviews", "No drug twice"),
-    *("135 whole and 270 partial reviews", "Responders keep their drug", "Known randomisation probabilities"),
-}
+
+
+def run_here(cells):
+    return [cell for cell in cells if cell.path.exists()]
 
 
 def cell_named(name, dwols=False):
     return next(cell for cell in studies.DEFAULT_FITS if (cell.name, cell.dwols) == (name, dwols))
 
 
-def headline():
-    published = [pd.read_csv(DOCS.parent / "data" / f"paper_{part}.csv") for part in ("coefficients", "values")]
-    rows = []
-    for cell in [*studies.PAPER, *map(cell_named, ("flag_8_percent", "costs", "hospitals"))]:
-        own = overview(cell)
-        gains = [f"{own[key]:.2f}" for key in ("mean_re", "value_re")]
-        if cell in studies.PAPER:
-            query = f"setting == '{cell.name}' and n == {cell.sizes[0]} and model == 'correct'"
-            best = [table.query(query).groupby("method")["re"].mean().max() for table in published]
-            gains = [f"{gain} ({theirs:.2f})" for gain, theirs in zip(gains, best, strict=True)]
-        rows.append([*opening(cell)[:2], *gains, f"{own['mean_coverage']:.2f}, {own['value_coverage']:.2f}"])
-    headers = ["Coefficients' mean efficiency", "Value's efficiency", "Coverage of 95% intervals: coefficients, value"]
-    publish("../README.md", "headline", [*OPENING[:2], *headers], rows)
-
-
 def usual_settings(name, cells):
     rows = []
-    for cell in cells:
+    for cell in run_here(cells):
         own, targets = overview(cell), [None] * 3 if cell.switches else RE_TARGETS[cell.name, cell.sizes[0]]
         gains = [at_least(own[key], target) for key, target in zip(RES, targets, strict=True)]
         rows.append([*opening(cell), *gains, *coverages(cell, **USUAL_BANDS)])
-    publish(PAGE, name, [*OPENING, *RE_HEADERS, *COVERAGES], rows)
+    record(name, [*OPENING, *RE_HEADERS, *COVERAGES], rows, 2)
 
 
 def hard_cohorts():
     rows = []
-    for cell in studies.HARD:
+    for cell in run_here(studies.HARD):
         (least, band), table = HARD_TARGETS.get(cell.name, (None, None)), measures(cell)
         gains = at_least(table.loc[(1, "A"), "re"], least), f"{table['re'].iloc[-1]:.2f}"
-        target = "" if band is None else f"≥ {band[0]}" if band[1] == 1 else f"{band[0]} to {band[1]}"
-        rows.append([*opening(cell), *gains, *coverages(cell, band or (0, 1)), target])
-    publish(PAGE, "hard cohorts", [*OPENING, "Treatment's RE", "Value's RE", *COVERAGES, "Target"], rows)
+        rows.append([*opening(cell), *gains, *coverages(cell, band or (0, 1))])
+    record("hard_cohorts", [*OPENING, "Treatment's RE", "Value's RE", *COVERAGES], rows, 2)
 
 
 def noise():
     rows = []
-    for cell in studies.NOISE:
+    for cell in run_here(studies.NOISE):
         own, errors = overview(cell), study_of(cell).estimates.dropna(subset="stage")
         errors = errors.pivot(index=["replication", "stage", "term"], columns="method", values="se")
         printed = (errors["supervised"] / errors["augmented"]).mean()
         gains = f"{own['mean_re']:.2f}", judged(printed, 2, own["mean_re"] - 0.035, own["mean_re"] + 0.035)
         value = at_least(own["value_re"], 0.95 if cell.name == "continuous" else None)
         rows.append([*opening(cell), *gains, value, *coverages(cell, **USUAL_BANDS)])
-    publish(PAGE, "noise", [*OPENING, "Mean RE", "Printed efficiency", "Value's RE", *COVERAGES], rows)
+    record("useless_surrogates", [*OPENING, "Mean RE", "Printed efficiency", "Value's RE", *COVERAGES], rows, 2)
 
 
 def _largest(figures):
@@ -123,80 +101,54 @@ def _largest(figures):
 
 def confounding():
     rows = []
-    for cell in studies.CONFOUNDED:
+    for cell in run_here(studies.CONFOUNDED):
         table, (name, *sizes) = effects(cell), opening(cell)
         bias, coverage, gain = (BIAS, NOMINAL, (2,)) if cell.dwols and cell.name.startswith("wrong") else ((), (), ())
         figures = [f"{_largest(table['bias']):z.3f}", judged(_largest(table["bias_in_errors"]), 1, *bias)]
         figures += [span(table["coverage"], 3, *coverage), judged(table["re"].mean(), 2, *gain)]
         rows.append([name, *sizes, "`DWOLS`" if cell.dwols else "`QLearning`", *figures])
     headers = ["Estimator", "Largest bias", "In Monte Carlo errors", "Coverage", "Mean RE"]
-    publish(PAGE, "confounding", [*OPENING, *headers], rows)
+    record("confounding", [*OPENING, *headers], rows, 4)
 
 
 def cost_of_dwols():
     pairs = [(cell_named("wrong_propensities"), cell_named("wrong_propensities", dwols=True))]
     pairs += [(cell_named(name), cell_named(f"{name}, dWOLS")) for name in ("A quarter lost", "30% censored")]
     rows = []
-    for plain, weighted in pairs:
+    for plain, weighted in (pair for pair in pairs if len(run_here(pair)) == 2):
         ratios = effects(weighted)["ese"] / effects(plain)["ese"]
         rows.append([label(plain), f"{ratios.mean():.2f}", span(ratios, 2)])
-    publish(PAGE, "cost of dwols", ["Setting", "Mean ratio", "Range"], rows)
-
-
-def warning_rates():
-    """Pool each group's fits, and name the setting that was warned of most."""
-    every = studies.DEFAULT_FITS
-    # Undeclared designs break the drift test's null hypothesis too.
-    steady = [cell for cell in every if cell.name != "drift" and "not declared" not in cell.name]
-    right = [cell for cell in every if cell.name in UNCONFOUNDED and not cell.dwols]
-    confounded = "The effects look confounded", "look confounded"
-    drift, events = ("The two fits disagree", "disagree by more"), ("Too few events", "too few events")
-    cases = [
-        (confounded, [cell_named("wrong_main_effects")], None, "≥ 90%", (90, 100)),
-        (confounded, [cell_named("omitted_confounder")], None, "≥ 90%", (90, 100)),
-        (confounded, right, "Right Q functions, or randomised", "≤ 3%", (0, 3)),
-        (drift, [cell_named("drift")], None, "", ()),
-        (drift, steady, "No drift", "about 1%", (0, 2)),
-        *((events, [cell_named(f"flag_{share}_percent")], None, "", ()) for share in (4, 8, 40)),
-    ]
-    rows = []
-    for (warning, phrase), cells, group, target, band in cases:
-        counts, fits = np.array([(warned(cell, phrase), overview(cell)["replications"]) for cell in cells]).T
-        worst = np.argmax(counts / fits)
-        highest = f"{100 * counts[worst] / fits[worst]:.1f}% in {label(cells[worst])}" if group else ""
-        share = judged(100 * counts.sum() / fits.sum(), 1, *band) + "%"
-        where = f"{group} ({len(cells)} studies)" if group else label(cells[0])
-        rows.append([warning, where, share, target, highest])
-    publish(PAGE, "warnings", ["Warning", "Cohorts", "Fits that warn", "Target", "Highest"], rows)
+    record("cost_of_dwols", ["Setting", "Mean ratio", "Range"], rows)
 
 
 def untidy():
     rows = []
-    for cell in studies.UNTIDY:
+    for cell in run_here(studies.UNTIDY):
         bias = measures(cell)["bias_in_errors"]
         biases = [judged(own, 1, *BIAS) for own in (_largest(bias.iloc[:-1]), bias.iloc[-1])]
         rows.append([*opening(cell), f"{overview(cell)['mean_re']:.2f}", *biases, *coverages(cell, NOMINAL)])
-    publish("coverage.md", "untidy", [*OPENING, "Mean RE", "Largest bias", "Value's bias", *COVERAGES], rows)
+    record("incomplete_data", [*OPENING, "Mean RE", "Largest bias", "Value's bias", *COVERAGES], rows)
 
 
 def partial_reviews():
     names = "135 whole reviews", "135 whole and 270 partial reviews"
+    if len(run_here(map(cell_named, names))) < 2:
+        return
     whole, more = (effects(cell_named(name)).loc[1] for name in names)
     rows = [
         [f"`{term}`", at_least(gain, 1.4), *(judged(own.loc[term, "coverage"], 3, *NOMINAL) for own in (whole, more))]
         for term, gain in (whole["ese"] / more["ese"]).items()
     ]
-    publish("coverage.md", "partial reviews", ["Effect", "Gain", "Coverage without them", "Coverage with them"], rows)
+    record("partial_reviews", ["Effect", "Gain", "Coverage without them", "Coverage with them"], rows)
 
 
 def trials():
-    rows = [[*opening(cell), f"{overview(cell)['mean_re']:.2f}", *coverages(cell)] for cell in studies.TRIALS]
-    publish("coverage.md", "designs", [*OPENING, "Mean RE", *COVERAGES], rows)
+    rows = [[*opening(cell), f"{overview(cell)['mean_re']:.2f}", *coverages(cell)] for cell in run_here(studies.TRIALS)]
+    record("designs", [*OPENING, "Mean RE", *COVERAGES], rows)
 
 
 def write():
-    headline()
-    usual_settings("paper settings", studies.PAPER + studies.WRONG_MODELS)
-    usual_settings("stress", studies.STRESS)
-    for table in (hard_cohorts, noise, confounding, cost_of_dwols, warning_rates, untidy, partial_reviews, trials):
+    usual_settings("paper_settings", studies.PAPER + studies.WRONG_MODELS)
+    usual_settings("other_settings", studies.STRESS)
+    for table in (hard_cohorts, noise, confounding, cost_of_dwols, untidy, partial_reviews, trials):
         table()

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import default_tables
 import paper_tables
-import picture
 import studies
 
 
@@ -25,10 +24,8 @@ def run(cells, jobs):
 
 
 def default_fit(arguments):
-    run(studies.DEFAULT_FITS, arguments.jobs)
+    run([cell for cell in studies.DEFAULT_FITS if arguments.only in cell.name], arguments.jobs)
     default_tables.write()
-    script("real_data")
-    picture.draw()
 
 
 def paper(arguments):
@@ -56,6 +53,7 @@ def reference_of(arguments):
 
 PARTS = {
     "default": default_fit,
+    "real": lambda arguments: script("real_data", *(["--peers", arguments.peers] if arguments.peers else [])),
     "paper": paper,
     "intervals": lambda arguments: script("intervals", "--jobs", arguments.jobs),
     "imputer": lambda arguments: script("imputer_search"),
@@ -63,6 +61,7 @@ PARTS = {
     "planning": lambda arguments: script("reviews", "--jobs", arguments.jobs),
     "peers": peers,
     "speed": speed,
+    "pictures": lambda arguments: script("picture"),
 }
 
 
@@ -72,6 +71,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1, help="the number of workers; by default one for each core")
     parser.add_argument("--reference", help="your copy of SSOPRL, for the rows that run it")
     parser.add_argument("--peers", help="the folder of other packages' example data; see peers.py --help")
+    parser.add_argument("--only", default="", help="run just the default fit's settings that have this in their name")
     arguments = parser.parse_args()
     if unknown := [part for part in arguments.parts if part not in PARTS]:
         parser.error(f"there is no part {unknown[0]!r}: choose from {', '.join(PARTS)}")

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import expit, logit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from tables import publish
+from tables import record
 
 from ssdtr.imputation.crossfit import Target, cross_fit, find_imputer
 from ssdtr.imputation.training import COVARIATE, INTERACTION, SURROGATE
@@ -145,7 +145,7 @@ def main():
         for kind, re in kinds.items()
     ]
     headers = ["Surrogates", "Generators", "Median RE", "Lowest", "Clear losses", "Clear wins"]
-    publish("evidence.md", "imputer search", headers, rows)
+    record("imputer_search", headers, rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Measure the coverage of comparisons and bootstraps.
 
-Writes the tables of docs/coverage.md. Each study resumes from its file in benchmarks/runs/.
+Writes its tables in data/measured/. Each study resumes from its file in benchmarks/runs/.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import trial
 from studies import RUNS, SMALL
-from tables import publish
+from tables import record
 from truths import truth_of
 
 import ssdtr
@@ -66,8 +66,7 @@ def comparisons(jobs):
     results = replicate("comparisons", partial(compared, usual), 200, jobs)
     means = {method: pd.DataFrame([result[method] for result in results]).mean() for method in results[0]}
     table = pd.DataFrame(means)
-    publish(
-        "coverage.md",
+    record(
         "comparisons",
         [f"Coverage in {len(results):,} replications", "Default fit", "Supervised fit"],
         [[name, *(f"{x:.3f}" for x in row)] for name, row in table.iterrows()],
@@ -92,8 +91,7 @@ def bootstraps(jobs):
         width = pd.Series((upper - lower).mean(axis=0), truth.index)
         figures = coverage[1].mean(), width[1].mean(), coverage[2].mean()
         rows.append([kind, *(f"{figure:.3f}" for figure in figures)])
-    publish(
-        "coverage.md",
+    record(
         "bootstraps",
         [f"Interval ({len(results)} replications)", "Stage 1: mean coverage", "Mean width", "Stage 2: mean coverage"],
         rows,

@@ -44,13 +44,6 @@ def _overviews(path):
     return _load(path).overview()
 
 
-def warned(cell, phrase):
-    """Return how many of the cell's fits gave a warning with this phrase."""
-    messages = study_of(cell).warnings
-    found = (messages["method"] == cell.method) & messages["message"].astype(str).str.contains(phrase)
-    return messages.loc[found, "replication"].nunique()
-
-
 def label(cell):
     name = cell.name if cell.name in DESIGNS else f"`{cell.name}`"
     return ", ".join([name, *(f"`{key}={own!r}`".replace("'", '"') for key, own in cell.switches.items())])
@@ -67,9 +60,11 @@ OPENING = ["Setting", "Reviewed", "Replications"]
 
 
 def judged(figure, digits, low=-np.inf, high=np.inf):
-    """Print a figure, in bold if it misses its target as printed."""
+    """Format a figure, and say on the terminal if it misses its target as printed."""
     text = f"{figure:z.{digits}f}"
-    return text if low <= float(text) <= high else f"**{text}**"
+    if not low <= float(text) <= high:
+        print(f"In the next table, {text} is not between {low} and {high}.")
+    return text
 
 
 def span(figures, digits, *band):
@@ -77,7 +72,7 @@ def span(figures, digits, *band):
 
 
 def at_least(figure, target):
-    return f"{figure:.2f}" if target is None else f"{judged(figure, 2, target)} (≥ {target:.2f})"
+    return judged(figure, 2, target or -np.inf)
 
 
 def coverages(cell, each=(0, 1), mean=(0, 1), value=None):

@@ -1,13 +1,12 @@
-"""Write docs/paper-tables.md: the paper's own estimator, beside the figures that the paper publishes."""
+"""Write the tables of the paper's own estimator in data/measured/, beside the figures that the paper publishes."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import studies
 from outcomes import COVERAGES, OPENING, coverages, measures, opening
-from tables import DOCS, publish
+from tables import DOCS, record
 
-PAGE = "paper-tables.md"
 MEASURES, HEADERS = ["bias", "ese", "ase", "coverage", "re"], ["Bias", "ESE", "ASE", "Coverage", "RE"]
 
 
@@ -36,16 +35,18 @@ def coefficients():
         alone = measures(cell, "supervised"), published("coefficients", cell, "supervised")
         rows = [
             [
+                cell.name,
+                cell.sizes[0],
                 f"{key[0]}: `{key[1]}`",
                 beside(*(side.loc[key, "ese"] for side in alone)),
                 *(beside(own.loc[key, measure], theirs.loc[key, measure]) for measure in MEASURES),
             ]
             for key in own.index
         ]
-        publish(PAGE, f"{cell.name} {cell.sizes[0]}", ["Stage: term", "Supervised ESE", *HEADERS], rows)
+        record("refit_coefficients", [*OPENING[:2], "Stage: term", "Supervised ESE", *HEADERS], rows, 3)
         summaries.append([*opening(cell), *map(beside, summarised(own), summarised(theirs))])
     headers = ["Mean RE", "Lowest RE", "ASE / ESE", "Mean coverage", "Lowest coverage"]
-    publish(PAGE, "coefficients", [*OPENING, *headers], summaries)
+    record("refit_summary", [*OPENING, *headers], summaries, 2)
 
 
 def values():
@@ -56,7 +57,7 @@ def values():
         alone = measures(cell, "supervised").iloc[-1], published("values", cell, "supervised")
         figures = [beside(own[measure], theirs[measure]) for measure in MEASURES]
         rows.append([*opening(cell), *(beside(*(side[key] for side in alone)) for key in MEASURES[:2]), *figures])
-    publish(PAGE, "values", [*OPENING, "Supervised bias", "Supervised ESE", *HEADERS], rows)
+    record("refit_values", [*OPENING, "Supervised bias", "Supervised ESE", *HEADERS], rows, 2)
 
 
 def wrong_q_figure():
@@ -84,4 +85,4 @@ def write():
     wrong_q_figure()
     coefficients()
     values()
-    publish(PAGE, "refit variance", [*OPENING, *COVERAGES], [[*opening(c), *coverages(c)] for c in studies.REFIT_HC3])
+    record("refit_variance", [*OPENING, *COVERAGES], [[*opening(c), *coverages(c)] for c in studies.REFIT_HC3], 2)

@@ -1,4 +1,4 @@
-"""Set supervised fits against the figures of DynTxRegime and polle, for docs/evidence.md.
+"""Set supervised fits against the figures of DynTxRegime and polle, for data/measured/peers.csv.
 
 Their example data are GPL, so bring your own copies. bmi.csv is DynTxRegime's bmiData, with Y the percentage by
 which BMI fell over 12 months. adhd.csv is DTRlearn2's adhd, with the columns A1 and A2 as 0/1, and the outcome Y.
@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 
 import pandas as pd
-from tables import DOCS, publish
+from tables import DOCS, record
 
 import ssdtr
 from ssdtr import Stage
@@ -40,7 +40,7 @@ def main():
         gaps = [abs(ours(fit, row.quantity, row.name) - row.figure) for row in theirs.itertuples()]
         kind = "values" if package.startswith("polle") else "coefficients"
         rows.append([data, package, f"{len(gaps)} {kind}", f"{max(gaps):.0e}"])
-    publish("evidence.md", "peers", ["Data", "Package", "Compared", "Largest difference"], rows)
+    record("peers", ["Data", "Package", "Compared", "Largest difference"], rows, 2)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import ssdtr
+from tests import cohorts
 from tests.cohorts import THREE, stages, three_stages, two_stages
 
 FORMULAS = ["Y1 ~ X + Z * A1", "A1 ~ Z + X", "Y2 ~ Z + Y1 + V * A2", "A2 ~ Y1 + V", "W1 + W2"]
@@ -94,3 +95,10 @@ def test_a_second_table(case, cluster):
     fit, other = fitted(data, imputer, cluster=cluster), fitted(labeled, imputer, unlabeled=rest, cluster=cluster)
     pd.testing.assert_frame_equal(fit.conf_int(), other.conf_int(), atol=1e-10)
     assert_same_rule(fit, data, other, data)
+
+
+def test_the_codes_of_a_treatment_that_some_never_face_play_no_part():
+    data, stages = cohorts.three_stages(150, 1000, 1), cohorts.stages(cohorts.THREE)
+    swapped = data.assign(A2=1 - data["A2"])
+    first, second = (ssdtr.QLearning(stages, table, "W2 + W3").fit().value() for table in (data, swapped))
+    assert abs(first.estimate - second.estimate) < 1e-4 * first.se

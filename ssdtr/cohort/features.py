@@ -24,11 +24,21 @@ _ONE = DesignColumn("eligible", (), frozenset())
 
 @dataclass(frozen=True)
 class _Covariates:
-    """Columns of one of the stages' designs. With `stage`, they are 0 for patients who were not treated there."""
+    """Columns of one of the stages' designs. With `stage`, they are 0 for patients who were not treated there.
+
+    They are then centred on the treated, so that the others resemble no arm or level, however these are coded.
+    """
 
     design: Design
     columns: list[DesignColumn]
     stage: int | None
+    centre: np.ndarray | float = 0.0
+
+    def centred(self, labeled: Patients) -> _Covariates:
+        if self.stage is None:
+            return self
+        means = self.build(labeled)[:, labeled.known_to_face(self.stage)].mean(axis=1)
+        return replace(self, centre=(means * [column is not _ONE for column in self.columns])[:, None])
 
     @property
     def names(self) -> list[str]:
@@ -39,7 +49,7 @@ class _Covariates:
     def build(self, patients: Patients) -> np.ndarray:
         x = self.design.build(self.columns, patients.columns, patients.size, unseen=0.0)[:, 0]
         if self.stage is not None:
-            return np.where(patients.known_to_face(self.stage) & np.isfinite(x), x, 0.0)
+            return np.where(patients.known_to_face(self.stage) & np.isfinite(x), x - self.centre, 0.0)
         return x if np.isfinite(x.sum()) else np.where(np.isfinite(x), x, 0.0)
 
 
@@ -149,7 +159,7 @@ def learn_features(spec: Spec, designs: Sequence[tuple[Design, int | None]], lab
         return fresh, used
 
     covariates = [
-        _Covariates(design, fresh, stage)
+        _Covariates(design, fresh, stage).centred(labeled)
         for design, stage in sorted(designs, key=lambda pair: pair[1] is not None)
         if (fresh := gather(design, stage, COVARIATE, INTERACTION)[0])
     ]

@@ -158,7 +158,9 @@ def _fit_model(review: Review, labeled: Patients, unlabeled_total: Callable[[Any
     if model.information is None:
         raise DataError(
             "label_probability: the formula tells labelled from unlabelled patients perfectly in some group, so "
-            "their probabilities cannot be estimated. Use fewer terms, or give the probabilities as a column."
+            "their probabilities cannot be estimated. If no chart of some group was read, nobody can stand for it: "
+            "read a random sample of them, or leave them out with population=. If all of them were, give the "
+            "probabilities as a column."
         )
     return model.coefficients
 

@@ -16,7 +16,7 @@ _N_SCALES = 10
 _SLOPES = np.array([0, 0.35, 0.6, 0.85, 1.1, 1.4, 1.8, 2.4, 3.3, -0.6, -1.4])
 _SLOPE_PRIOR = np.array([0.2, 0.06, 0.09, 0.13, 0.15, 0.14, 0.1, 0.06, 0.03, 0.02, 0.02])
 # The spread of each term's own slope around g, with its prior: the surrogates may show only which terms matter.
-_SCATTERS, _SCATTER_PRIOR = np.array([0.1, 0.8]), np.array([0.7, 0.3])
+_SCATTERS, _SCATTER_PRIOR = np.array([0.1, 0.8]), np.array([0.8, 0.2])
 
 
 def _families() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -28,7 +28,7 @@ def _families() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for scale in range(_N_SCALES):
         for share, rest, weight in ((1, 0, 0.4), (0.35, 0, 0.2), (0.1, 0, 0.2), (0.15, max(scale - 3, 0), 0.2)):
             terms.append(share * at_scale[scale] + (1 - share) * at_scale[rest])
-            means.append((terms[-1] + at_scale[scale:].mean(axis=0)) / 2)
+            means.append(0.7 * terms[-1] + 0.3 * at_scale[scale:].mean(axis=0))
             prior.append(weight)
     return np.array(terms), np.array(means), np.array(prior)
 

@@ -17,18 +17,18 @@ import numpy as np
 import threadpoolctl
 from scipy.special import log_softmax
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LogisticRegression, RidgeCV, ridge_regression
+from sklearn.linear_model import LogisticRegression, ridge_regression
 
 from ssdtr.adjustment.curves import Curves, CurveSearch
 
 FOLDS = 5
-_PENALTIES = np.geomspace(0.3, 3e4, 11)
+_PENALTIES = np.geomspace(0.1, 1e5, 61)
 # A column that is stretched by s has its penalty divided by s².
 _UNPENALISED, _CURVE_STRETCH = 1e4, 4.0
 # In a logistic model the given terms keep this penalty, since they may separate the arms.
 _LEAST_PENALTY = 0.02
 _FEWEST_TO_BOOST, _TREES, _BOOSTED_COLUMNS = 800, 60, 8
-_LEAST_CHANCE = 1e-3
+_LEAST_GAIN = _LEAST_CHANCE = 1e-3
 
 # Takes confounders, and returns (patients, scores).
 FoldScore = Callable[[np.ndarray], np.ndarray]
@@ -76,6 +76,10 @@ class Task:
     def splits(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return ((self.fold != fold, self.fold == fold) for fold in range(FOLDS))
 
+    def weights(self, rows: np.ndarray) -> np.ndarray | None:
+        """Learners are quicker without weights."""
+        return self.weight[rows] if np.ptp(self.weight) else None
+
     def losses(self, predictions: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the log loss or the squared error of (..., patients, scores)."""
         if self.n_arms:
@@ -105,7 +109,7 @@ class Score:
         For each fold, what trees or the user's learner add.
     given_slopes : (terms, scores)
     informative : bool
-        False if held-out loss was least with the confounders all but left out.
+        Whether the data show that the confounders matter at all.
     """
 
     learner: str
@@ -138,7 +142,7 @@ def one_thread() -> AbstractContextManager[object]:
 
 
 class Penalised:
-    """Ridge or ridge logistic regression on the confounders and some curves, with the penalty by leave-one-out."""
+    """Ridge or ridge logistic regression on the confounders and some curves."""
 
     def __init__(self, task: Task, curves: Curves) -> None:
         self.task, self.curves, curved = task, curves, curves(task.x)
@@ -147,37 +151,27 @@ class Penalised:
         # A confounder that the given terms span already gets no slope.
         adds = (task.x**2).sum(axis=0) * (1 - 1e-9) > ((given.T @ task.x) ** 2).sum(axis=0) / len(given)
         self.stretch = np.concatenate([[_UNPENALISED] * self.n_given, adds, [_CURVE_STRETCH] * curved.shape[1]])
-        targets = task.targets[:, task.n_arms == 2 :]
-        self.ridge = RidgeCV(_PENALTIES, fit_intercept=False).fit(self.terms * self.stretch, targets, self._weights())
-
-    def _weights(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray | None:
-        return self.task.weight[rows] if np.ptp(self.task.weight) else None
+        # The arms' indicators, as if they were outcomes, say how far to shrink their log odds.
+        root, stretched = np.sqrt(task.weight)[:, None], (self.terms * self.stretch)[:, self.n_given :]
+        self.penalty, self.evidence = _likeliest_penalty(root * given, root * stretched, root * task.targets)
 
     @property
-    def slopes_in_sample(self) -> np.ndarray:
-        return (self.ridge.coef_.ravel() * self.stretch)[self.n_given :]
-
-    @property
-    def rough_residuals(self) -> np.ndarray:
-        """Residuals in sample, which are enough to look for curves."""
-        task = self.task
-        if task.n_arms:
-            return task.residuals(self.held_out) * task.weight[:, None]
-        return ((task.y - self.terms @ (self.ridge.coef_.ravel() * self.stretch)) * task.weight)[:, None]
+    def weighted_residuals(self) -> np.ndarray:
+        return self.task.residuals(self.held_out) * self.task.weight[:, None]
 
     @cached_property
     def coefficients(self) -> np.ndarray:
         """(folds, terms, scores)"""
         task, stretch = self.task, self.stretch.copy()
         if not task.n_arms:
-            x, penalty = self.terms * stretch, self.ridge.alpha_
+            x, penalty = self.terms * stretch, self.penalty
             fits = (
-                ridge_regression(x[rows], task.y[rows], penalty, sample_weight=self._weights(rows), check_input=False)
+                ridge_regression(x[rows], task.y[rows], penalty, sample_weight=task.weights(rows), check_input=False)
                 for rows, _ in task.splits
             )
             return (np.array(list(fits)) * stretch)[:, :, None]
         # A slope in the probability is one in the log odds times the variance, so the penalty carries over.
-        penalty = self.ridge.alpha_ * task.targets.var(axis=0).mean()
+        penalty = self.penalty * task.targets.var(axis=0).mean()
         stretch[: self.n_given] = np.sqrt(max(penalty / _LEAST_PENALTY, 1.0))
         model = LogisticRegression(C=1 / penalty, fit_intercept=False, solver="newton-cholesky", warm_start=True)
         x, by_fold = self.terms * stretch, []
@@ -195,8 +189,24 @@ class Penalised:
         given, slopes = np.split(self.coefficients, [self.n_given], axis=1)
         learner = "splines" if self.curves else "linear"
         return Score(
-            learner, self.curves, slopes, self.task.basis @ given.mean(axis=0), bool(self.ridge.alpha_ < _PENALTIES[-1])
+            learner, self.curves, slopes, self.task.basis @ given.mean(axis=0), bool(self.evidence > 1)
         )
+
+
+def _likeliest_penalty(given: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    """Return the ridge penalty with the highest restricted likelihood, and the log of its ratio to that of no slopes.
+
+    One decomposition serves every penalty, which makes this several times cheaper than leave-one-out.
+    """
+    both = np.hstack([x, y])
+    with_given = given.T @ both
+    gram, p = both.T @ both - with_given.T @ np.linalg.solve(given.T @ given, with_given), x.shape[1]
+    sizes, directions = np.linalg.eigh(gram[:p, :p])
+    sizes, total = np.maximum(sizes, 0), max(np.trace(gram[p:, p:]), 1e-300)
+    explained = ((directions.T @ gram[:p, p:]) ** 2).sum(axis=1) @ (1 / np.add.outer(sizes, _PENALTIES))
+    deviance = (len(y) - given.shape[1]) * np.log(np.maximum(1 - explained / total, 1e-12))
+    deviance += np.log1p(np.divide.outer(sizes, _PENALTIES)).sum(axis=0)
+    return float(_PENALTIES[deviance.argmin()]), float(-deviance.min() / 2)
 
 
 def _with_every_arm(task: Task, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -218,7 +228,7 @@ def learn_auto(task: Task, seed: int) -> Score:
     with warnings.catch_warnings(action="ignore"), one_thread():
         best, search = Penalised(task, Curves()), CurveSearch(task.x)
         for _ in range(3):
-            curves = search.extended(best.curves, best.rough_residuals)
+            curves = search.extended(best.curves, best.weighted_residuals)
             if len(curves) == len(best.curves):
                 break
             curved = Penalised(task, curves)
@@ -258,7 +268,7 @@ def _boosted(base: Penalised, columns: np.ndarray, seed: int) -> Score:
     x, trees = np.hstack([task.x[:, columns], task.held]), {"max_iter": _TREES, "max_leaf_nodes": 6, "max_bins": 63}
     settings: dict[str, Any] = {"learning_rate": 0.12, "min_samples_leaf": 30, "early_stopping": False, **trees}
     for coefficients, (train, test) in zip(base.coefficients, task.splits, strict=True):
-        fitted, weight = base.terms @ coefficients, task.weight[train] if np.ptp(task.weight) else None
+        fitted, weight = base.terms @ coefficients, task.weights(train)
         models = [
             HistGradientBoostingRegressor(**settings, random_state=seed).fit(x[train], residual, weight)
             for residual in task.residuals(fitted)[train].T
@@ -267,8 +277,8 @@ def _boosted(base: Penalised, columns: np.ndarray, seed: int) -> Score:
         if test.any():
             added = np.stack([list(model.staged_predict(x[test])) for model in models], axis=-1)
             gains += task.losses(fitted[test], test) - task.losses(fitted[test] + added, test)
-        # Trees that have not helped in the folds so far are not worth the time of the rest.
-        if len(by_fold) > 1 and gains[4:].max() <= 0:
+        # Trees that have hardly helped in the folds so far are not worth the time of the rest.
+        if len(by_fold) > 1 and gains.max() <= _LEAST_GAIN * task.losses(base.held_out) * len(by_fold) / FOLDS:
             return base.score
     count = int(gains.argmax()) + 1
     return replace(

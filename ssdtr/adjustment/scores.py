@@ -163,7 +163,7 @@ class _Stage:
         """Return the proxies' part of a regression of y on them, the given terms and the confounders."""
         z, task = Scale.learn(proxies[:, self.in_census])(proxies) * _SURROGATE_STRETCH, self.task(rows, y, given, True)
         regression = Penalised(task.with_predictors(np.hstack([z[rows], task.x])), Curves())
-        return z @ regression.slopes_in_sample[: z.shape[1]]
+        return z @ regression.score.slopes.mean(axis=0)[: z.shape[1], 0]
 
     def prognostic_scores(self, total: np.ndarray, proxies: list[np.ndarray]) -> tuple[list[NamedScore], np.ndarray]:
         """Learn the confounders' part in the `total` outcome from here on, less the later treatments' effects.

@@ -14,6 +14,7 @@ from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stages import LearnedStage, OrthonormalDesign, check_defined, check_stage, learn_design, learn_stage
 from ssdtr.cohort.survival import CensoringModel
 from ssdtr.errors import DataError
+from ssdtr.formula.columns import as_coded, levels_in_use
 from ssdtr.formula.functions import numbers
 from ssdtr.formula.terms import Formula
 
@@ -67,6 +68,13 @@ def learn_designs(inclusion: InclusionRules, labeled: Patients) -> DesignSpec:
     losses = tuple(learn_losses(spec, stages, labeled))
     review = None
     if isinstance(spec.review, Formula):
+        for name in spec.review.columns:
+            if len(levels_in_use(as_coded(labeled.columns[name]))) < 2:
+                raise DataError(
+                    f"label_probability: all the reviewed patients have the same {name!r}. If others differ in it, "
+                    "they had no chance of review, and nobody can stand for them: read a random sample of their "
+                    f"charts too, or leave them out with population=. Once all are alike in {name!r}, take it out here."
+                )
         review = learn_design(spec.review, labeled, ~labeled.settled, "label_probability")
     return DesignSpec(inclusion, stages, losses, _learn_features(spec, stages, losses, review, labeled), review)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import combinations
@@ -22,6 +22,9 @@ from ssdtr.fitting.completion import AsObserved
 from ssdtr.formula.columns import Coded, Label, as_coded, is_blank
 from ssdtr.formula.functions import numbers
 from ssdtr.formula.syntax import column_node
+
+# Sums a function over the patients.
+Total = Callable[[Callable[[Patients], tuple]], tuple]
 
 # By custom a smaller difference does not matter. A larger one must also be beyond chance, at this level over all rows.
 MATTERS, _LEVEL = 0.1, 0.002
@@ -92,7 +95,7 @@ def _survey(categories: dict[str, bool], position: int, patients: Patients) -> t
     return tuple(surveys)
 
 
-def _covariates(cohort: Cohort, position: int) -> list[Covariate]:
+def _covariates(cohort: Cohort, position: int, total: Total) -> list[Covariate]:
     """List the columns of a stage's formulas and of the confounders so far. One patient's label gets no row."""
     spec, stage = cohort.spec, cohort.spec.stages[position]
     earlier = filter(None, (before.confounders for before in spec.stages[:position] if stage.confounders))
@@ -102,20 +105,20 @@ def _covariates(cohort: Cohort, position: int) -> list[Covariate]:
         for name in names
         if name != stage.treatment and name not in spec.indicators
     }
-    surveys, covariates = _total(cohort, partial(_survey, categories, position)), []
+    surveys, covariates = total(partial(_survey, categories, position)), []
     for (name, is_category), survey in zip(categories.items(), surveys, strict=True):
-        total, size, blanks = survey.sums
+        summed, size, blanks = survey.sums
         ordered = sorted(survey.counts, key=lambda level: (isinstance(level, str), level))[len(survey.counts) == 2 :]
         levels = tuple(level for level in ordered if survey.counts[level] > 1) if is_category else None
         if len(survey.counts) > 1:
             has_blanks = blanks > 1 and name not in spec.reviewed
-            covariates.append(Covariate(name, levels, total / size, len(survey.counts) > 2, bool(has_blanks)))
+            covariates.append(Covariate(name, levels, summed / size, len(survey.counts) > 2, bool(has_blanks)))
     return covariates
 
 
-def _total(cohort: Cohort, function: partial[tuple]) -> tuple:
-    sums = [function(chunk) for chunk in cohort.labeled.chunks(cohort.chunk_size())]
-    return reduce(add, [*sums, cohort.unlabeled_total(function)] if cohort.sources else sums)
+def _total(cohort: Cohort, parts: Sequence[Patients] | None, function: Callable[[Patients], tuple]) -> tuple:
+    sums = [function(chunk) for part in parts or [cohort.labeled] for chunk in part.chunks(cohort.chunk_size())]
+    return reduce(add, [*sums, cohort.unlabeled_total(function)] if cohort.sources and not parts else sums)
 
 
 def _sums(
@@ -162,10 +165,10 @@ class Imbalance:
     remains: np.ndarray
 
 
-def measure_imbalance(analysis: Analysis, position: int) -> Imbalance:
-    """With more than two arms, each row has the largest difference between any two."""
+def measure_imbalance(analysis: Analysis, position: int, parts: Sequence[Patients] | None = None) -> Imbalance:
+    """Measure on these `parts`, or on all. With more than two arms, each row has the largest difference between any two."""
     cohort, spec = analysis.cohort, analysis.cohort.spec
-    covariates = _covariates(cohort, position)
+    covariates = _covariates(cohort, position, total := partial(_total, cohort, parts))
     columns, rows = [c.name for c in covariates for _ in c.rows], [row for c in covariates for row in c.rows]
     if not rows:
         return Imbalance([], [], np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))
@@ -176,7 +179,7 @@ def measure_imbalance(analysis: Analysis, position: int) -> Imbalance:
     )
     by_review = np.array([in_all or name in spec.reviewed for name in columns])
     sums = partial(_sums, covariates, by_review, position, analysis.propensities, AsObserved.learn(cohort))
-    (counts, totals, squares), by_cluster = _total(cohort, sums)
+    (counts, totals, squares), by_cluster = total(sums)
     with np.errstate(all="ignore"):
         means = totals / counts
         variance = (squares / counts - means**2)[:, 0].mean(axis=-1)

@@ -13,6 +13,7 @@ from ssdtr.display.axes import GREY, colour, label_rows, legend_below, plain, pr
 from ssdtr.display.names import Names, names_of
 from ssdtr.display.printable import Tabular
 from ssdtr.display.wording import in_words, treatment_name, versus
+from ssdtr.errors import EstimationWarning, warn
 from ssdtr.fitting.analysis import Analysis
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class TreatmentBalance(Tabular):
         The columns `before` and `after` weighting by the inverse propensities. It has a row for each number, for its
         square about the mean (``age^2``), for each category (``site[b]``) and for blanks (``is.na(age)``).
     warnings : list of str
-        The warning, if weighting leaves a difference above 0.1 that is beyond chance.
+        The warning that is given if weighting leaves a difference above 0.1 that is beyond chance.
     """
 
     def __init__(self, analysis: Analysis, position: int) -> None:
@@ -43,6 +44,8 @@ class TreatmentBalance(Tabular):
         differences = {"before": imbalance.before, "after": imbalance.after}
         self.table = pd.DataFrame(differences, pd.Index(imbalance.rows, dtype=object, name="covariate"))
         self.warnings = list(_warnings(analysis, position, imbalance))
+        for message in self.warnings:
+            warn(message, EstimationWarning)
 
     def summary(self) -> Summary:
         """Return a statsmodels summary."""
@@ -77,11 +80,13 @@ def plot_balance(table: pd.DataFrame, names: Names, ax: Axes | None, title: str 
 
 
 def imbalance_warnings(analysis: Analysis) -> Iterator[str]:
-    """Check the stages at which the rule itself rests on a propensity: under dWOLS, or with confounders."""
-    spec = analysis.cohort.spec
-    for position, stage in enumerate(spec.stages):
-        if stage.propensity is not None and (spec.balanced or stage.confounders):
-            yield from _warnings(analysis, position, measure_imbalance(analysis, position))
+    """Check the stages that have confounders, on the census. A propensity that is written out has other checks."""
+    cohort = analysis.cohort
+    positions = [at for at, stage in enumerate(cohort.spec.stages) if stage.propensity and stage.confounders]
+    if positions and cohort.census is not None:
+        parts = cohort.census.parts(cohort.labeled, cohort.sources)
+        for position in positions:
+            yield from _warnings(analysis, position, measure_imbalance(analysis, position, parts))
 
 
 def _warnings(analysis: Analysis, position: int, imbalance: Imbalance) -> Iterator[str]:

@@ -31,7 +31,11 @@ def estimates(study, data, model=ssdtr.QLearning, **options):
         effect = fit.compare(regimes, cv=None).difference("always", "never")
     rows = {"effect": (effect["estimate"] - study.effect, effect["se"])}
     for stage in map(fit.stage, range(1, len(study.stages) + 1)):
-        rows |= {term: (stage.params[term] - study.truth[term], stage.bse[term]) for term in stage.treatment_terms if term in study.truth}
+        rows |= {
+            term: (stage.params[term] - study.truth[term], stage.bse[term])
+            for term in stage.treatment_terms
+            if term in study.truth
+        }
     return [{"of": name, "error": error, "se": se, "warned": bool(caught)} for name, (error, se) in rows.items()]
 
 
@@ -39,6 +43,10 @@ def simulated(draw, n_read, seed, **options):
     rng = np.random.default_rng(seed)
     study = draw(rng)
     return estimates(study, study.reviewed(n_read, rng), **options)
+
+
+def reviewed_at_random(study, n_read, seed):
+    return estimates(study, study.reviewed(n_read, np.random.default_rng(seed)))
 
 
 def rhc(folder):
@@ -65,7 +73,9 @@ def boosted_aipw(seed):
             train = ~test & (arm == level)
             mean = HistGradientBoostingRegressor(max_depth=3).fit(x[train], y[train]).predict(x[test])
             scores[test] += (2 * level - 1) * (mean + (arm[test] == level) * (y[test] - mean) / chance)
-    return [{"of": "effect", "error": scores.mean() - study.effect, "se": scores.std() / len(y) ** 0.5, "warned": False}]
+    return [
+        {"of": "effect", "error": scores.mean() - study.effect, "se": scores.std() / len(y) ** 0.5, "warned": False}
+    ]
 
 
 def without_effect(seed):
@@ -83,9 +93,13 @@ def without_effect(seed):
 # Studies whose names agree up to the comma share their cohorts.
 STUDIES = {
     "flags": partial(simulated, cohorts.flags, 300),
-    "flags, in the propensity": partial(simulated, partial(cohorts.flags, size=4000, in_propensity=True), 200, model=ssdtr.DWOLS),
+    "flags, in the propensity": partial(
+        simulated, partial(cohorts.flags, size=4000, in_propensity=True), 200, model=ssdtr.DWOLS
+    ),
     "prescribers": partial(simulated, cohorts.prescribers, 200),
-    "prescribers, in the propensity": partial(simulated, partial(cohorts.prescribers, in_propensity=True), 200, model=ssdtr.DWOLS),
+    "prescribers, in the propensity": partial(
+        simulated, partial(cohorts.prescribers, in_propensity=True), 200, model=ssdtr.DWOLS
+    ),
     "curved": partial(simulated, cohorts.curved, 300),
     "curved, linear": partial(simulated, cohorts.curved, 300, adjuster="linear"),
     "kinked, all read": partial(simulated, cohorts.kinked, 3000),
@@ -110,7 +124,7 @@ def run(name, replicate, replications):
             done.append([])
         with path.open("a") as file:
             print(json.dumps(done[-1]), file=file)
-    for what, rows in pd.DataFrame([row for rows in done for row in rows]).groupby("of", sort=False):
+    for what, rows in pd.DataFrame([row for replication in done for row in replication]).groupby("of", sort=False):
         print(
             f"{name:31} {what:6} n {len(done):4}  refused {done.count([])}  bias {rows.error.mean():+.3f}  "
             f"RMSE {(rows.error**2).mean() ** 0.5:.4f}  SE {rows.se.mean():.4f}  "
@@ -129,7 +143,9 @@ def cost():
             model = ssdtr.QLearning(plain if name == "plain" else study.stages, data, "W")
             model.fit(adjuster="linear" if name == "linear" else "auto")
         seconds[name] = min(seconds.get(name, np.inf), time.process_time() - start)
-    print(*(f"{name} {taken:.3f} s ({taken / seconds['plain']:.1f} times)" for name, taken in seconds.items()), sep=", ")
+    print(
+        *(f"{name} {taken:.3f} s ({taken / seconds['plain']:.1f} times)" for name, taken in seconds.items()), sep=", "
+    )
 
 
 if __name__ == "__main__":
@@ -144,4 +160,4 @@ if __name__ == "__main__":
         elif chosen != "rhc":
             run(chosen, STUDIES[chosen], arguments.replications)
         elif arguments.peers:
-            run(chosen, partial(simulated, lambda _, study=rhc(arguments.peers): study, 400), arguments.replications)
+            run(chosen, partial(reviewed_at_random, rhc(arguments.peers), 400), arguments.replications)

@@ -188,9 +188,7 @@ class Penalised:
     def score(self) -> Score:
         given, slopes = np.split(self.coefficients, [self.n_given], axis=1)
         learner = "splines" if self.curves else "linear"
-        return Score(
-            learner, self.curves, slopes, self.task.basis @ given.mean(axis=0), bool(self.evidence > 1)
-        )
+        return Score(learner, self.curves, slopes, self.task.basis @ given.mean(axis=0), bool(self.evidence > 1))
 
 
 def _likeliest_penalty(given: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:

@@ -166,7 +166,7 @@ class Imbalance:
 
 
 def measure_imbalance(analysis: Analysis, position: int, parts: Sequence[Patients] | None = None) -> Imbalance:
-    """Measure on these `parts`, or on all. With more than two arms, each row has the largest difference between any two."""
+    """Measure on these `parts`, or on all. With more than two arms, a row has the largest difference of any two."""
     cohort, spec = analysis.cohort, analysis.cohort.spec
     covariates = _covariates(cohort, position, total := partial(_total, cohort, parts))
     columns, rows = [c.name for c in covariates for _ in c.rows], [row for c in covariates for row in c.rows]

@@ -1,6 +1,7 @@
 """Sphinx settings for the site. Its source is the repository's root, so that links also work on a code host."""
 
 import os
+import sys
 from pathlib import Path
 
 import ssdtr
@@ -9,7 +10,8 @@ project = "ssdtr"
 author = copyright = "The ssdtr developers"
 release = ssdtr.__version__
 
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
+sys.path.append(str(Path(__file__).parent))
+extensions = ["examples", "myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 root_doc = "docs/index"
 include_patterns = ["docs/*.md", "vignettes/*.md"]
 # Pruning these saves a walk through every installed package.
@@ -42,6 +44,7 @@ html_theme = "furo"
 html_title = f"ssdtr {release}"
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
+html_js_files = ["tabs.js"]
 templates_path = ["_templates"]
 html_additional_pages = {"index": "start.html"}
 

@@ -9,6 +9,7 @@ import numpy as np
 from pandas.api import types
 
 from ssdtr.cohort.blank_messages import on_blank_surrogates, on_drop_rates
+from ssdtr.cohort.blanks import whole_cohort_formulas
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.inclusion import InclusionRules
 from ssdtr.errors import listing
@@ -74,9 +75,14 @@ def _on_filling(inclusion: InclusionRules, filled: Mapping[str, int]) -> Iterato
     yield f"Blank covariates ({_by_column(filled)}) were set to the labelled patients' median or commonest value."
     if indicators:
         yield f"Indicators mark them: {listing(indicators, 20)}."
-    if unmarked := [name for name in filled if name not in indicators.values()]:
+    spec = inclusion.spec
+    from_everyone = [formula for stage in spec.stages for formula in whole_cohort_formulas(spec, stage)]
+    from_labeled = {name for formula in spec.models if formula not in from_everyone for name in formula.columns}
+    if unmarked := [name for name in filled if name in from_labeled and name not in indicators.values()]:
         yield f"Too few labelled patients are blank for an indicator of {listing(unmarked, 20)}."
-    if any(stage.propensity and stage.propensity.columns for stage in inclusion.spec.stages):
+    if any(name in filled for formula in from_everyone for name in formula.columns):
+        yield "The propensities and confounders take their stand-ins and indicators from all the patients."
+    if any(stage.propensity and (stage.propensity.columns or stage.confounders) for stage in spec.stages):
         yield "This assumes that a value which was not recorded did not guide the treatment, or confounding remains."
     else:
         yield "This assumes that the blanks arose before treatment, so that randomisation balances them."

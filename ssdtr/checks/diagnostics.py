@@ -30,6 +30,7 @@ _BY_DESIGN = (
     "Some patients had a higher chance of review, so the reviewed and the unreviewed may differ by design. The "
     "standardised difference and z compare the weighted reviewed patients with the whole cohort."
 )
+_CENTRED = 'A column "at stage" is centred on the reviewed patients who face that stage, and is 0 for those who do not.'
 _UNCHECKED = "No check gave a warning. Unmeasured confounding cannot be checked from the data."
 
 
@@ -140,4 +141,5 @@ class Diagnostics(Printable):
             if len(frame)
         ]
         notes = [f"Warning: {warning}" for warning in self.warnings] or [_UNCHECKED]
+        notes += [_CENTRED] * any(" at stage " in name for name in self.balance.index)
         return TextSummary(tables, notes + [_BY_DESIGN] * self._by_design)

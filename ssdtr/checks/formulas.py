@@ -84,11 +84,12 @@ def adjustment_notes(cohort: Cohort) -> Iterator[str]:
     """Say where Q-learning leaves out something that the treatment depended on."""
     spec, designs, labeled = cohort.spec, cohort.designs, cohort.as_read
     for position, stage in enumerate(spec.stages if not spec.balanced else ()):
-        modelled = stage.propensity.columns if stage.propensity else ()
+        modelled = stage.propensity.columns if stage.propensity and not stage.confounders else ()
         if omitted := [name for name in modelled if name not in (*stage.q.columns, *spec.indicators)]:
             yield (
                 f"Stage {position + 1}: the propensity has {listing(omitted, 12)}, and the Q formula does not. The "
-                "value adjusts for that, but Q-learning's rule does not. Add what affects the outcome, or use DWOLS."
+                "value adjusts for that, but Q-learning's rule does not. Add what affects the outcome, move it to "
+                "confounders=, or use DWOLS."
             )
         known = (
             designs.stages[position].known_by_arm(labeled.columns, labeled.size) if stage.probability_columns else None
@@ -106,7 +107,9 @@ def surrogate_warnings(cohort: Cohort) -> Iterator[str]:
     for name in spec.surrogates:
         users = [at for at, stage in enumerate(spec.stages) if any(name in f.columns for f in stage.formulas)]
         if users and name not in (*treatments, *spec.outcomes) and users[0] <= _stage_of_surrogate(spec, labeled, name):
-            where = "Q formula" if name in spec.stages[users[0]].q.columns else "propensity"
+            stage = spec.stages[users[0]]
+            formulas = {"Q formula": stage.q, "propensity": stage.propensity, "confounders": stage.confounders}
+            where = next(place for place, formula in formulas.items() if formula and name in formula.columns)
             yield (
                 f"Stage {users[0] + 1}: {name!r} is in the {where} and is also a surrogate. A surrogate is measured "
                 "after treatment, so adjusting for it biases the treatment effect: take it out of the formula. "

@@ -19,9 +19,10 @@ from ssdtr.checks.bounded import MOST_LABELED, blocks_of, redesigned, with_desig
 from ssdtr.checks.candidates import Candidates, lacking, learn_candidates, score_test
 from ssdtr.checks.confounding import confounding_warnings
 from ssdtr.checks.fits import NO_SOLUTION, Fits
-from ssdtr.cohort.stages import learn_design
+from ssdtr.cohort.patients import Patients
+from ssdtr.cohort.stages import OrthonormalDesign, learn_design
 from ssdtr.display.inference import critical_value
-from ssdtr.equations.arrays import cross
+from ssdtr.equations.arrays import cross, spanning_basis
 from ssdtr.equations.covariance import HC3, score_covariance
 from ssdtr.equations.recursion import Recursion
 from ssdtr.equations.sample import Block
@@ -29,7 +30,7 @@ from ssdtr.equations.solver import Solution, recursion_of
 from ssdtr.equations.steps import decisions
 from ssdtr.errors import InputError
 from ssdtr.fitting.analysis import Analysis
-from ssdtr.formula.terms import parse_formula
+from ssdtr.formula.terms import Formula, parse_formula
 
 # The screen's level is shared among all candidates, and that of a move among all effects.
 _SCREEN_LEVEL, _MOVE_LEVEL = 0.02, 0.01
@@ -76,7 +77,9 @@ def _moves_that_matter(fits: Fits) -> list[np.ndarray]:
     recursion = recursion_of(solution, fits.bounded.sample.labeled[0])
     for step, stage in zip(decisions(solution.regime), fits.cohort.designs.stages, strict=True):
         least = recursion.target(step)[-1].std() * np.linalg.norm(step.effect_basis, axis=1) / np.sqrt(MOST_LABELED)
-        enough.append(np.maximum(errors[solution.regime.slices[step.number]][stage.decision.effects], least + 1e-300))
+        enough.append(
+            np.maximum(errors[fits.analysis.term_slices[step.number]][stage.decision.effects], least + 1e-300)
+        )
     return enough
 
 
@@ -138,7 +141,7 @@ def _try(
     added = [term for term in parse_formula(" + ".join(texts)).terms if term and frozenset(term) not in known]
     try:
         wider = replace(formula, terms=(*formula.terms, *added))
-        q = learn_design(wider, cohort.labeled, cohort.labeled.facing(position), "")
+        q = _redesign(stages[position].q, wider, cohort.labeled, position)
         stages[position] = replace(stages[position], q=q, decision=replace(stages[position].decision, q=q.design))
         before = analysis.solution
         extended = with_designs(analysis, replace(cohort.designs, stages=tuple(stages)))
@@ -155,6 +158,14 @@ def _try(
     sizes = np.abs(moves) / np.concatenate(enough) * (np.abs(moves) > bar * np.sqrt(variances))
     worst = int(sizes.argmax())
     return (extended, _Omission(position, texts, *names[worst], moves[worst])) if sizes[worst] > 1 else None
+
+
+def _redesign(old: OrthonormalDesign, formula: Formula, labeled: Patients, position: int) -> OrthonormalDesign:
+    """Learn another formula's design, and keep any scores of confounders beside it."""
+    facing = labeled.facing(position)
+    new = replace(learn_design(formula, labeled, facing, ""), scores=old.scores)
+    coordinates = spanning_basis(new.build(labeled.columns, labeled.size)[:, 0, facing]) if old.scores else None
+    return new if coordinates is None else replace(new, basis=coordinates[: new.width], with_scores=coordinates)
 
 
 def _effect_names(analysis: Analysis) -> list[tuple[int, str]]:

@@ -17,7 +17,8 @@ def untestable_effects(cohort: Cohort, position: int) -> list[int]:
     """
     spec, decision = cohort.spec, cohort.designs.stages[position].decision
     stage = spec.stages[position]
-    if spec.balanced or stage.outcome is not None:
+    # The scores of confounders give the treatment a way to act, too.
+    if spec.balanced or stage.outcome is not None or any(s.confounders for s in spec.stages[: position + 2]):
         return []
     later = spec.stages[position + 1]
     earlier = {name for past in spec.stages[: position + 1] for name in (*past.q.columns, *past.history)}

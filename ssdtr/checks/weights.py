@@ -18,7 +18,8 @@ def weight_warnings(analysis: Analysis) -> Iterator[str]:
     for at in analysis.propensities.separated if designs.spec.balanced else ():
         yield (
             f"Stage {at + 1}: the propensity model separates the arms for some patients. dWOLS gives them no weight, "
-            "so its effects are those among the others. Use fewer terms in the propensity, or declare available=."
+            "so its effects are those among the others. Move its rare levels to confounders=, which shrinks them, or "
+            "declare available=."
         )
     for step, loss in enumerate(designs.losses, len(designs.stages)):
         if loss.staying is None:

@@ -102,3 +102,18 @@ def test_the_proxy_of_a_reviewed_covariate_may_be_adjusted_for():
         ssdtr.QLearning([Stage("Y ~ smoker + code + x * A", "A ~ smoker + x")], data, imputation, **options)
         with pytest.warns(ssdtr.DataWarning, match="'W' is in the Q formula and is also a surrogate"):
             ssdtr.QLearning([Stage("Y ~ smoker + W + x * A", "A ~ smoker + x")], data, imputation, **options)
+
+
+def test_a_review_of_flagged_charts_alone_is_told_what_it_lacks():
+    rng = np.random.default_rng(0)
+    arm, noise, draw = rng.integers(2, size=4000), rng.normal(size=4000), rng.random(4000)
+    data = pd.DataFrame({"A": arm, "truth": 0.5 * arm + noise, "flag": 1 * (rng.normal(0.5 * arm + noise) > 1)})
+    stages, flagged = [Stage("Y ~ A", "A ~ 1")], (data["flag"] == 1) & (draw < 0.2)
+    only_flagged = data.assign(Y=data["truth"].where(flagged))
+    with pytest.warns(ssdtr.EstimationWarning, match="differ in .*'flag'.*give label_probability="):
+        ssdtr.QLearning(stages, only_flagged, "flag").fit("supervised")
+    with pytest.raises(ssdtr.DataError, match="no chance of review.*read a random sample of their charts"):
+        ssdtr.QLearning(stages, only_flagged, "flag", label_probability="~ flag")
+    both = data.assign(Y=data["truth"].where(flagged | (draw < 0.06)))
+    fit = ssdtr.QLearning(stages, both, "flag", label_probability="~ flag").fit()
+    assert abs(fit.params[1, "A"] - 0.5) < 3 * fit.bse[1, "A"]

@@ -61,7 +61,9 @@ FIT_CHECKS: Checks[Fits] = {
     "the balance of the review": balance.balance_warnings,
     "the weights": lambda fits: weights.weight_warnings(fits.analysis),
     "what the Q formulas lack": omissions.omission_warnings,
-    "the balance of the arms": lambda fits: imbalance_warnings(fits.analysis),
+    "the balance of the arms": lambda fits: (
+        imbalance_warnings(fits.analysis) if any(s.confounders for s in fits.cohort.spec.stages) else ()
+    ),
     "untestable effects": lambda fits: pathways.untestable_warnings(fits.cohort),
 }
 

@@ -9,6 +9,7 @@ import ssdtr
 from benchmarks import misfits, reviewed_cohorts
 from ssdtr import Stage
 from ssdtr.checks import checklist
+from ssdtr.fitting.weighted import Supervised
 from tests import cohorts
 
 pytestmark = pytest.mark.filterwarnings("error::ssdtr.SsdtrWarning")
@@ -28,18 +29,15 @@ def test_a_failing_check_leaves_a_note_and_the_same_fit(monkeypatch):
     assert fit.params.equals(expected) and "patient 17" not in str(fit.summary())
 
 
-def test_a_supervised_fit_without_a_solution_stops_nothing(tmp_path):
-    """All the reviewed patients with a rare flag were treated, which leaves them no weight among the reviewed."""
-    rng = np.random.default_rng(0)
-    flag, a = misfits.coin(rng, np.full(3000, 0.03)), rng.integers(2, size=3000)
-    chance = np.where(flag, 0.1 * a, 0.05)
-    data = misfits.reviewed(rng, None, chance=chance, flag=flag, A=a, Y=rng.normal(a))
-    model = ssdtr.DWOLS([Stage("Y ~ flag + A", "A ~ flag")], data, "W")
-    with pytest.raises(ssdtr.EstimationError):
-        model.fit("supervised")
-    model.fit().save(tmp_path / "fit.json")
+def test_a_supervised_fit_without_a_solution_stops_nothing(monkeypatch, tmp_path):
+    def singular(*arguments):
+        raise ssdtr.EstimationError("singular")
+
+    expected = plain_fit().params
+    monkeypatch.setattr(Supervised, "solve_all", singular)
+    plain_fit().save(tmp_path / "fit.json")
     fit = ssdtr.load(tmp_path / "fit.json")
-    assert abs(fit.params[1, "A"] - 1) < 3 * fit.bse[1, "A"] and fit.efficiency().table["efficiency"].isna().all()
+    assert fit.params.equals(expected) and fit.efficiency().table["efficiency"].isna().all()
     assert any("no supervised fit to compare" in note for note in fit.summary().notes)
 
 

@@ -91,10 +91,14 @@ def test_many_small_confounders_are_found_together():
     assert messages == [] and abs(robust.params[1, "A"]) < 3 * robust.bse[1, "A"]
 
 
-def test_a_delayed_effect_is_found_beside_the_scores_of_confounders():
-    case, rng = draw(misfits.delayed), np.random.default_rng(1)
-    data = case.data.assign(c1=rng.normal(size=2000), c2=rng.normal(case.data["A2"] / 4))
-    second = Stage(case.stages[1].q, "A2 ~ 1", confounders="c1 + c2")
-    case = replace(case, data=data, stages=[case.stages[0], second])
-    _, messages = case.fit()
-    assert 'lacks "x * A1"' in messages[0] and case.covers(case.advised(messages).fit()[0])
+def test_a_curve_is_found_beside_the_scores_of_confounders():
+    case, rng = draw(misfits.too_straight), np.random.default_rng(1)
+    data = case.data.assign(c1=rng.normal(size=3000), c2=rng.normal(case.data["A"] / 4))
+
+    def fit(more):
+        stage = Stage(case.stages[0].q + more, case.stages[0].propensity + more, confounders="c1 + c2")
+        return ssdtr.DWOLS([stage], data, "W").fit(adjuster="linear")
+
+    with pytest.warns(ssdtr.EstimationWarning) as caught:
+        fit("")
+    assert 'lacks "I(x**2)"' in str(caught[0].message) and case.covers(fit(" + I(x**2)"))

@@ -108,9 +108,9 @@ def test_a_review_of_flagged_charts_alone_is_told_what_it_lacks():
     data = pd.DataFrame({"A": arm, "truth": 0.5 * arm + noise, "flag": 1 * (rng.normal(0.5 * arm + noise) > 1)})
     stages, flagged = [Stage("Y ~ A", "A ~ 1")], (data["flag"] == 1) & (draw < 0.2)
     only_flagged = data.assign(Y=data["truth"].where(flagged))
-    with pytest.warns(ssdtr.EstimationWarning, match="differ in .*'flag'.*give label_probability="):
+    with pytest.warns(ssdtr.EstimationWarning, match=r"differ in .*'flag'.*give label_probability="):
         ssdtr.QLearning(stages, only_flagged, "flag").fit("supervised")
-    with pytest.raises(ssdtr.DataError, match="no chance of review.*read a random sample of their charts"):
+    with pytest.raises(ssdtr.DataError, match=r"no chance of review.*read a random sample of their charts"):
         ssdtr.QLearning(stages, only_flagged, "flag", label_probability="~ flag")
     both = data.assign(Y=data["truth"].where(flagged | (draw < 0.06)))
     fit = ssdtr.QLearning(stages, both, "flag", label_probability="~ flag").fit()

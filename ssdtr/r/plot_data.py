@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,35 +9,21 @@ import pandas as pd
 
 from ssdtr.checks.plots import calibrations, overlap_by_arm
 from ssdtr.display.inference import critical_value
-from ssdtr.display.wording import arm_name, percent, stage_heading, treatment_name, versus
+from ssdtr.display.names import names_of
+from ssdtr.display.wording import arm_name, decimals_for, percent, stage_heading, treatment_name, versus
+from ssdtr.evaluation.sensitivity import Sensitivity
 from ssdtr.presentation.effect_plot import effect_curve
-from ssdtr.presentation.forest_plot import _contrast_name, _term_name
+from ssdtr.presentation.forest_plot import forest_rows
 from ssdtr.r.term_names import lm_names
-from ssdtr.record.record import pick_stage
 from ssdtr.record.wording import outcome_name
 from ssdtr.results.fit import QLearningResults, analysis_of, record_of
+from ssdtr.rules.rule import pick_stage
 from ssdtr.rules.tree.nodes import leaves, path_words
-from ssdtr.rules.tree.tree import Tree
+from ssdtr.rules.tree.tree import Tree, tree_stages
 
 
 def _with_limits(estimate: Any, margin: Any) -> dict[str, Any]:
     return {"estimate": estimate, "conf.low": estimate - margin, "conf.high": estimate + margin}
-
-
-def forest_rows(record: Any, stages: Any, main_effects: bool) -> list[Any]:
-    return [
-        SimpleNamespace(
-            stage=stage,
-            at=at,
-            title=f"Stage {stage.rule.number}: " * (len(record.stages) > 1) + _contrast_name(stage.rule.decision, at),
-            label=_term_name(stage, at),
-            unit=stage.units[at] if stage.units else 1.0,
-        )
-        for effects in (True, False)[: 1 + main_effects]
-        for stage in stages
-        for at, column in enumerate(stage.rule.decision.q.columns)
-        if column.parts and (at in stage.rule.decision.effects) == effects
-    ]
 
 
 def coefficients(fit: QLearningResults, stage: int | None, alpha: float, main_effects: bool) -> dict[str, Any]:
@@ -98,16 +83,37 @@ def calibration(fit: QLearningResults, outcome: str | None) -> dict[str, Any]:
 
 def tree(tree: Tree, stage: int | None) -> dict[str, Any]:
     """Give a row for each node: its depth, its row in the diagram and its parent's, and the answer that leads to it."""
-    rows = []
-    for own in tree._stages if stage is None else [pick_stage(tree._stages, stage)]:
-        heading, arms = stage_heading(own.decision, own.number, tree.n_stages), dict(leaves(own.root))
-        shares = dict(zip(arms, own.allocation.groups, strict=True))
+    rows, (rules, _) = [], tree_stages(tree)
+    for rule in rules if stage is None else [pick_stage(rules, stage)]:
+        heading, arms = stage_heading(rule.decision, rule.number, tree.n_stages), dict(leaves(rule.root))
+        shares = dict(zip(arms, rule.allocation.groups, strict=True))
         nodes = dict.fromkeys(path[:depth] for path in arms for depth in range(len(path) + 1))
         row = {node: np.mean([at for at, path in enumerate(arms) if path[: len(node)] == node]) for node in nodes}
         for node in (node for node in nodes if node or node in arms):
-            answer, arm = path_words(node)[-1] if node else "everyone", None
+            answer, arm = path_words(node, names_of(rule.decision))[-1] if node else "everyone", None
             if node in arms:
-                arm = arm_name(own.decision, arms[node])
+                arm = arm_name(rule.decision, arms[node])
             share = percent(shares[node]) if node in arms else None
             rows.append((heading, max(len(node), 1), row[node], row[node[:-1]], answer, arm, share))
     return {"table": pd.DataFrame(rows, columns=["stage", "depth", "row", "parent", "answer", "treatment", "share"])}
+
+
+def sensitivity_curves(result: Sensitivity, se: float) -> pd.DataFrame:
+    """Return the strengths of confounding at which the bound takes some values, or else at which a ratio reaches 1."""
+    curves = []
+    if result.robustness_value is None:
+        values = {"The estimate": result.e_value or 1.0, "The confidence limit": result.e_value_limit or 1.0}
+        for name, value in values.items():
+            ratio = value**2 / (2 * value - 1)
+            x = np.linspace(ratio, 1 + 3 * max(max(values.values()) - 1, 0.1), 200)[1:]
+            label = f"{name} reaches 1 (E-value {value:.2f})"
+            curves.append(pd.DataFrame({"reaches": label, "treatment": x, "outcome": ratio * (x - 1) / (x - ratio)}))
+        return pd.concat(curves)
+    cf_d = np.geomspace(1e-5, 0.95, 120)
+    strongest = pd.DataFrame([result.bounds(1, share) for share in cf_d])
+    estimate = strongest["estimate"].iloc[0]
+    for bound in estimate * np.array([0.5, 0, -0.5, -1]):
+        # The bias grows with the root of cf_y.
+        cf_y = ((estimate - bound) / (strongest["upper"].to_numpy() - estimate)) ** 2
+        curves.append(pd.DataFrame({"bound": f"Bound {bound:z.{decimals_for(se)}f}", "cf_d": cf_d, "cf_y": cf_y}))
+    return pd.concat(curves)

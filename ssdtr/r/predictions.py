@@ -13,7 +13,6 @@ import pandas as pd
 from ssdtr.equations.solver import recursion_of
 from ssdtr.errors import DataWarning
 from ssdtr.results.fit import QLearningResults, analysis_of, record_of
-from ssdtr.rules.new_patients import NewPatients
 
 
 @contextmanager
@@ -28,19 +27,11 @@ def _patients(fit: QLearningResults, new: Any, purpose: str) -> Iterator[Any]:
 def predict(fit: QLearningResults, new: Any, stage: int | None, errors: bool) -> dict[str, Any]:
     with _patients(fit, new, "predict()") as table:
         q = fit.predict(table, stage)
-    found = {"fit": q.rename_axis(None)}
+    record, values = record_of(fit), {"fit": q.rename_axis(None)}
     if errors:
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            found["se.fit"] = _standard_errors(fit, table, stage).set_axis(q.columns, axis=1).where(q.notna())
-    return found
-
-
-def _standard_errors(fit: QLearningResults, table: Any, stage: int | None) -> pd.DataFrame:
-    rule = record_of(fit).stage(stage).rule
-    patients = NewPatients(table, rule.number, rule.decision, record_of(fit).kinds)
-    columns = list(range(len(rule.params)))
-    x = rule.by_arm(rule._read(patients, columns), int(patients.served.sum()), columns)
-    return patients.spread(pd.DataFrame(np.linalg.norm(rule.root.T @ x, axis=1).T))
+            values["se.fit"] = record.stage(stage).rule.predict(table, record.kinds, errors=True).rename_axis(None)
+    return values
 
 
 def recommend(fit: QLearningResults, new: Any, stage: int | None, alpha: float) -> pd.DataFrame:
@@ -49,15 +40,16 @@ def recommend(fit: QLearningResults, new: Any, stage: int | None, alpha: float) 
 
 
 def fitted(fit: QLearningResults, stage: int | None) -> np.ndarray:
-    """Return Q under the arm received, for each row of the data."""
-    cohort, rule = analysis_of(fit, "fitted()").cohort, record_of(fit).stage(stage).rule
-    table, decision = cohort.labeled.table, rule.decision
-    found = np.full(len(table.frame), np.nan)
-    for patients in (own for own in cohort.held if own.size and own.table.frame is table.frame):
-        blanks = {name: patients.outcome(name) for name in decision.q.formula.columns if name not in patients.columns}
-        x = decision.q.matrix({**patients.columns, **blanks}, patients.size)[:, 0]
-        found[patients.positions] = np.where(patients.facing(rule.number - 1), rule.params @ x, np.nan)
-    return found
+    """Return Q under the arm received, with any confounders' scores, for each row of the data."""
+    analysis, position = analysis_of(fit, "fitted()"), record_of(fit).stage(stage).rule.number - 1
+    cohort, table, q = analysis.cohort, analysis.cohort.labeled.table, analysis.cohort.designs.stages[position].q
+    coefficients = q.coordinates @ analysis.solution.coefficients[position]
+    values = np.full(len(table.frame), np.nan)
+    for patients in (group for group in cohort.held if group.size and group.table.frame is table.frame):
+        blanks = {name: patients.outcome(name) for name in q.design.formula.columns if name not in patients.columns}
+        x = q.build({**patients.columns, **blanks}, patients.size)[:, 0]
+        values[patients.positions] = np.where(patients.facing(position), coefficients @ x, np.nan)
+    return values
 
 
 def residuals(fit: QLearningResults, stage: int | None) -> np.ndarray:
@@ -67,6 +59,6 @@ def residuals(fit: QLearningResults, stage: int | None) -> np.ndarray:
     for block in analysis.held_out_scorer().sample.labeled:
         # A labelled patient's last support point is the real one.
         parts.append(recursion_of(solution, block).residual(solution.regime.steps[position])[-1])
-    found = np.full(len(labeled.table.frame), np.nan)
-    found[labeled.positions] = np.where(labeled.facing(position), np.concatenate(parts), np.nan)
-    return found
+    values = np.full(len(labeled.table.frame), np.nan)
+    values[labeled.positions] = np.where(labeled.facing(position), np.concatenate(parts), np.nan)
+    return values

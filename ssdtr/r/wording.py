@@ -23,7 +23,7 @@ _PHRASES = {
     r"\bssdtr\.load\(": "load_fit(",
     r"\b(fit|comparison)\.(\w+)\(\)": r"\2(\1)",
     r"\b(fit|comparison)\.(\w+)\(": r"\2(\1, ",
-    r"\bfit\.rule_params\b": "rule_coef(fit)",
+    r"\bfit\.rule_params\b": "rule_params(fit)",
     r"\bfit\.params\b": "coef(fit)",
 }
 _CONSTANTS = {"None": "NULL", "True": "TRUE", "False": "FALSE"}

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 PACKAGES = ("dplyr", "glmnet", "MASS", "randomForest", "sandwich", "reticulate", "jsonlite")
-PACKAGES += ("generics", "ggplot2", "haven", "data.table")
+PACKAGES += ("generics", "ggplot2", "haven", "data.table", "knitr")
 
 
 @cache

@@ -57,6 +57,10 @@ found <- list(
   comparison = as.data.frame(comparison), ratio = ratio(comparison, "learned", "observed"),
   balance = diagnostics(fit)$balance, bootstrap = bootstrap(fit, 20, seed = 2)$draws,
   plan = standard_errors(fit, 300)$se, charts = rownames(subset(select_charts(fit, 10), review)),
-  tree = as.data.frame(tree(fit)), described = format(describe(fit)), exports = getNamespaceExports("ssdtr")
+  tree = as.data.frame(tree(fit)), described = format(describe(fit)), exports = getNamespaceExports("ssdtr"),
+  arguments = lapply(
+    mget(c(getNamespaceExports("ssdtr"), "accuracy.ssdtr"), asNamespace("ssdtr"), inherits = TRUE),
+    function(f) as.list(names(formals(f)))
+  )
 )
 jsonlite::write_json(found, paths[2], digits = NA, auto_unbox = TRUE)

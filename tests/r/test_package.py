@@ -1,5 +1,6 @@
 """The R package installs, and gives Python's numbers. Its own tests run in .ci/check-r-package."""
 
+import inspect
 import json
 import os
 import re
@@ -15,7 +16,14 @@ from numpy.testing import assert_allclose
 
 import ssdtr
 from ssdtr import DWOLS, QLearning, Stage
+from ssdtr.checks.accuracy import Accuracy
+from ssdtr.checks.treatment_balance import TreatmentBalance
 from ssdtr.cli import main
+from ssdtr.evaluation.comparison import Comparison
+from ssdtr.evaluation.sensitivity import Sensitivity
+from ssdtr.evaluation.subgroups import Subgroups
+from ssdtr.planning.plan import Plan
+from ssdtr.rules.tree.tree import Tree
 from tests.readers import test_routes as routes
 
 pytestmark = pytest.mark.r
@@ -164,13 +172,34 @@ def test_comparisons_checks_and_plans(in_r, fit, stages, data):
     assert in_r["described"] == str(fit.describe())
 
 
-def test_every_method_of_a_result_has_its_function(in_r, fit):
+def test_every_method_of_a_result_has_its_function(in_r):
     generics = {"params", "bse", "tvalues", "pvalues", "conf_int", "cov_params", "summary", "predict", "plot"}
     generics |= {"to_csv", "to_latex", "comparison", "description"}
     renamed = {"save": "save_fit", "survival": "survival_curves", "standard_error_ranges": "standard_errors"}
-    kinds = [type(own) for own in (fit, fit.compare(cv=2), fit.plan(), fit.tree(1))]
+    kinds = [ssdtr.QLearningResults, Comparison, Plan, Tree, Sensitivity, Subgroups, TreatmentBalance, Accuracy]
     methods = {name for kind in kinds for name in dir(kind) if not name.startswith("_")} - generics
     assert {renamed.get(name, name) for name in methods} <= set(in_r["exports"])
+
+
+def test_every_argument_of_python_is_one_in_r(in_r):
+    fit, in_python = ssdtr.QLearningResults, {"Stage": [Stage], "write_report": [ssdtr.write_report]}
+    in_python |= {"qlearning": [QLearning, QLearning.fit], "survival_curves": [Comparison.survival]}
+    for kind in (fit, Comparison, Sensitivity, Plan):
+        in_python |= {name: [getattr(kind, name)] for name in in_r["arguments"] if callable(getattr(kind, name, None))}
+    in_python["accuracy.ssdtr"] = in_python.pop("accuracy")
+    for name in in_python.keys() - {"stage", "recommend", "methods_text"}:
+        wanted = {argument for function in in_python[name] for argument in inspect.signature(function).parameters}
+        assert wanted - {"self", "fit", "alpha", "ax", "r_matrix", "scalar"} <= set(in_r["arguments"][name]), name
+
+
+def test_a_document_knits_again_from_its_cache(library, tmp_path):
+    (tmp_path / "a.Rmd").write_text(
+        "```{r, cache = TRUE}\nlibrary(ssdtr)\ncomparison <- compare(example_fit(), cv = 2)\n```\n"
+        '```{r}\nratio(comparison, "learned", "observed")\nvcov(comparison)\nconfint(comparison, level = 0.8)\n```\n'
+    )
+    knit = "setwd(commandArgs(TRUE)); cat(readLines(knitr::knit('a.Rmd', quiet = TRUE)))"
+    first, second = (run("Rscript", "-e", knit, tmp_path, library=library) for _ in range(2))
+    assert "learned / observed" in second.stdout and second.stdout == first.stdout, second.stderr
 
 
 def test_a_fit_goes_from_either_language_to_the_other(in_r, fit, library):

@@ -40,8 +40,8 @@
 #' @param cluster the column within which patients are not independent, as a name or as `~ hospital`.
 #' @param missing what to do with a patient who lacks a covariate or a treatment: `"raise"` an error, `"drop"` the
 #'   patient, or give a blank covariate an `"indicator"` of its own.
-#' @param higher_is_better whether the rule should raise the total outcome or lower it. With competing risks it must be
-#'   given.
+#' @param higher_is_better whether the rule should raise the total outcome or lower it. For a risk or a time lost it
+#'   must be given.
 #' @param folds folds for cross-fitting the imputer; by default 10, or 5 under `"refit"`.
 #' @param cov_type `"HC3"` (the default), the plain sandwich `"HC0"`, or `"paper"`, which takes the unlabelled sample
 #'   to be infinite.
@@ -52,9 +52,10 @@
 #' @param subset the rows to use, as for `lm()`. A condition also applies to `unlabeled`.
 #' @param contrasts a list named by factor, as for `lm()`.
 #' @param rule `"plain"` follows the coefficients. `"shrunk"` shrinks the treatment effects, and borrows from how the
-#'   treatment moves the surrogates, which gives a better rule from few charts; see [rule_coef()].
+#'   treatment moves the surrogates, which gives a better rule from few charts; see [rule_params()].
 #' @param adjuster what learns the scores of a stage's `confounders`: `"linear"` is penalised regression, `"auto"` also
 #'   finds curves and interactions, and a list of two scikit-learn estimators is a classifier and a regressor.
+#'   The default is `"auto"`.
 #' @param reviewed covariates and treatments that are `NA` unless the chart was read, as names or as `~ smoker + drug1`.
 #'   They may name entries of `imputation`.
 #' @param population the condition for belonging in the study, such as `~ confirmed == 1`. Unlike `subset`, it may read a
@@ -72,7 +73,7 @@
 qlearning <- function(stages, data, imputation = NULL, method = "augmented", imputer = "auto",
                       unlabeled = NULL, label_probability = NULL, cluster = NULL, missing = "raise",
                       higher_is_better = TRUE, folds = NULL, cov_type = NULL, seed = 0, n_jobs = NULL,
-                      keep_data = FALSE, subset = NULL, contrasts = NULL, rule = NULL, adjuster = NULL,
+                      keep_data = FALSE, subset = NULL, contrasts = NULL, rule = "plain", adjuster = NULL,
                       reviewed = NULL, population = NULL, labels = NULL) {
   fit_model("QLearning", environment(), match.call(), parent.frame())
 }
@@ -82,7 +83,7 @@ qlearning <- function(stages, data, imputation = NULL, method = "augmented", imp
 dwols <- function(stages, data, imputation = NULL, method = "augmented", imputer = "auto",
                   unlabeled = NULL, label_probability = NULL, cluster = NULL, missing = "raise",
                   higher_is_better = TRUE, folds = NULL, cov_type = NULL, seed = 0, n_jobs = NULL,
-                  keep_data = FALSE, subset = NULL, contrasts = NULL, rule = NULL, adjuster = NULL,
+                  keep_data = FALSE, subset = NULL, contrasts = NULL, rule = "plain", adjuster = NULL,
                   reviewed = NULL, population = NULL, labels = NULL) {
   fit_model("DWOLS", environment(), match.call(), parent.frame())
 }

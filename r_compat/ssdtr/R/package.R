@@ -11,10 +11,11 @@
 #' | Write and fit a model | [Stage()], [qlearning()], [dwols()], [update()][update.ssdtr] |
 #' | Read the coefficients | [summary()][summary.ssdtr] and its like, [tidy()][tidy.ssdtr], [glance()][tidy.ssdtr], [efficiency()], [plot_coefficients()] |
 #' | Test them | [t_test()], [wald_test()], [anova()][update.ssdtr], [bootstrap()] |
-#' | Read the rule | [describe()], [tree()], [plot_effect()] |
+#' | Read the rule | [describe()], [tree()], [rule_params()], [plot_effect()] |
 #' | Apply it to patients | [recommend()], [predict()][predict.ssdtr], [augment()][tidy.ssdtr] |
 #' | Judge it | [value()], [compare()], [difference()], [ratio()], [survival_curves()], [plot_survival()] |
-#' | Check the fit | [diagnostics()], [plot_overlap()], [plot_calibration()] |
+#' | Answer a referee | [subgroups()], [sensitivity()], [bounds()], [benchmark()] |
+#' | Check the fit | [diagnostics()], [accuracy()][accuracy.ssdtr], [propensities()], [treatment_balance()], [plot_overlap()], [plot_calibration()] |
 #' | Write the paper | [table_one()], [methods_text()], [write_report()], [toLatex()][ssdtr_result] |
 #' | Plan more review | [plan()], [standard_errors()], [reviews_needed()], [select_charts()] |
 #' | Keep the results | [save_fit()], [load_fit()], `saveRDS()` |

@@ -12,6 +12,23 @@
 #' @export
 describe <- function(object) result(object, "description", "describe")
 
+#' The treatment effects that make the rule
+#'
+#' Under `rule = "shrunk"` these are the shrunk effects, which [recommend()], [describe()], [value()], [compare()] and
+#' [tree()] follow. `coef()`, its intervals and `predict()` stay those of the plain rule.
+#'
+#' @param object a fit.
+#' @param stage the number of one stage; by default all.
+#' @return A vector, named as by `coef()`.
+#' @examplesIf ssdtr_available()
+#' rule_params(update(example_fit(), rule = "shrunk"))
+#' @export
+rule_params <- function(object, stage = NULL) {
+  table <- python("rule_params", fit = live_fit(object))
+  names <- names(coef(object, stage))[terms_of(object, stage)$treatment_effect]
+  stats::setNames(table[[3]][is.null(stage) | table$stage %in% stage], names)
+}
+
 #' A simple rule
 #'
 #' Learns, for each stage, the tree of one or two questions with the highest doubly robust value. Printing it gives its
@@ -84,15 +101,16 @@ table_one <- function(object, stage = 1, columns = NULL, medians = FALSE, weight
 #' A methods paragraph
 #'
 #' @param object a fit.
-#' @param ... the results of [value()], [compare()] and [tree()] that the paper reports, so that the paragraph says how
-#'   they were made. Without a value or a comparison, it describes the default `compare()`.
+#' @param ... the results of [value()], [compare()], [tree()], [subgroups()] and [sensitivity()] that the paper reports,
+#'   so that the paragraph says how they were made. Without a value or a comparison, it describes the default `compare()`.
 #' @return One string: the paragraph, followed by its references.
 #' @examplesIf ssdtr_available()
 #' cat(methods_text(example_fit()))
 #' @export
 methods_text <- function(object, ...) {
   results <- lapply(unname(list(...)), function(result) {
-    check_class(result, c("ssdtr_value", "ssdtr_comparison", "ssdtr_tree"), "value(), compare() or tree()")
+    kinds <- paste0("ssdtr_", c("value", "comparison", "tree", "subgroups", "sensitivity"))
+    check_class(result, kinds, "value(), compare(), tree(), subgroups() or sensitivity()")
     if (inherits(result, "ssdtr_value")) value_options(attr(result, "made"), object) else live_result(result, object)
   })
   python("methods_text", fit = if (length(results)) with_patients(object) else live_fit(object), results = results)
@@ -110,16 +128,20 @@ methods_text <- function(object, ...) {
 #' @param tree,bootstrap the results of [tree()] and [bootstrap()]. Each gets a section if it is given.
 #' @param level the level of the intervals.
 #' @param min_count hide the counts of patients below this, and leave single patients out of the plots.
+#' @param subgroups baseline columns or conditions, within whose levels the rule is set against the care given, as in
+#'   `c("sex", "age >= 65")` or `list(~ sex, ~ age >= 65)`.
 #' @return `path`, invisibly.
 #' @examplesIf ssdtr_available() && reticulate::py_module_available("matplotlib")
 #' write_report(example_fit(), tempfile(fileext = ".html"), title = "A simulated cohort")
 #' @export
 write_report <- function(object, path, title = "Treatment rule", comparison = NULL, tree = NULL, bootstrap = NULL,
-                         level = 0.95, min_count = NULL) {
+                         level = 0.95, min_count = NULL, subgroups = NULL) {
   if (!is.null(comparison)) check_class(comparison, "ssdtr_comparison", "compare()")
   if (!is.null(tree)) check_class(tree, "ssdtr_tree", "tree()")
   if (!is.null(bootstrap)) check_class(bootstrap, "ssdtr_bootstrap", "bootstrap()")
   options <- list(fit = with_patients(object), path = as_path(path), title = title, alpha = alpha_of(level))
+  if (is.language(subgroups)) subgroups <- list(subgroups)
+  if (length(subgroups)) options$subgroups <- lapply(unname(subgroups), as_condition, object)
   results <- without_nulls(list(comparison = comparison, tree = tree, bootstrap = bootstrap))
   do.call(python, c("write_report", options, min_count = min_count, lapply(results, live_result, object)))
   invisible(path)

@@ -7,7 +7,8 @@
 #' @param ... refused.
 #' @return A data frame with a row for each patient. For a fit it has the `treatment`, its `advantage` over the
 #'   `runner_up`, and that advantage's `se`, `lower` and `upper`. For a tree it has the `treatment` and the `reason`.
-#'   Treatments have the type of their column in the data. A row is `NA` for a patient who faces no decision, and
+#'   For a shrunk rule these are a posterior mean, its standard deviation and a credible interval, and the attribute
+#'   `interval` says so. Treatments have the type of their column in the data. A row is `NA` for a patient who faces no decision, and
 #'   with a warning for a new patient whom the rule cannot serve.
 #' @examplesIf ssdtr_available()
 #' recommend(example_fit(), data.frame(perianal = 0:1, activity = 1), stage = 1)
@@ -26,6 +27,7 @@ recommend.ssdtr <- function(object, newdata = NULL, stage = NULL, level = 0.95, 
   fit <- fit_for(object, newdata)
   new <- in_units(newdata, object[["units"]])
   found <- python("recommend", fit = fit, new = new, stage = stage, alpha = alpha_of(level))
+  if (identical(object$facts[["rule"]], "shrunk")) attr(found, "interval") <- "credible"
   with_rows_of(with_own_arms(found, object, stage), patients_for(object, newdata))
 }
 
@@ -54,7 +56,8 @@ with_own_arms <- function(table, object, stage) {
 #' Q values and residuals
 #'
 #' `predict()` gives the Q value of every treatment: the outcome that is expected from a stage on, if the later
-#' decisions follow the rule. `fitted()` gives that of the treatment received. `residuals()` gives what the stage is
+#' decisions follow the rule. `fitted()` gives that of the treatment received. With `confounders`, `predict()` is
+#' averaged over them, and `fitted()` has each patient's own. `residuals()` gives what the stage is
 #' regressed on, minus the fitted value. That is the outcome at the last stage, and the outcome plus what the next stage
 #' passes back at an earlier one. For a censored time, the outcome is its pseudo-outcome.
 #'

@@ -19,7 +19,7 @@ start_python <- function() {
   local_variables(RETICULATE_PYTHON_FALLBACK = fallback, RETICULATE_USE_MANAGED_VENV = managed)
   chosen <- Sys.getenv("RETICULATE_PYTHON", fallback)
   cannot_start <- function(error) refuse_python(chosen, "cannot be started", error)
-  config <- tryCatch(reticulate::py_discover_config("ssdtr"), error = cannot_start)
+  config <- tryCatch(suppressWarnings(reticulate::py_discover_config("ssdtr")), error = cannot_start)
   chosen <- config$python %||% chosen
   # Once a Python runs, the session can choose no other.
   if (!has_ssdtr(chosen) || !is.null(needed_reticulate(chosen))) refuse_python(chosen, "does not have ssdtr")
@@ -35,15 +35,14 @@ fallback_python <- function() {
   unname(c(places[file.exists(places)], python_in())[1])
 }
 
-# Sets environment variables until the calling function returns.
+# Sets environment variables, or with NA unsets them, until the calling function returns.
 local_variables <- function(...) {
-  before <- Sys.getenv(...names(), NA, names = TRUE)
-  Sys.setenv(...)
-  restore <- function() {
-    Sys.unsetenv(names(before)[is.na(before)])
-    if (!all(is.na(before))) do.call(Sys.setenv, as.list(before[!is.na(before)]))
+  set <- function(values) {
+    Sys.unsetenv(names(values)[is.na(values)])
+    if (!all(is.na(values))) do.call(Sys.setenv, as.list(values[!is.na(values)]))
   }
-  do.call(on.exit, list(as.call(list(restore)), TRUE), envir = parent.frame())
+  do.call(on.exit, list(as.call(list(set, Sys.getenv(...names(), NA, names = TRUE))), TRUE), envir = parent.frame())
+  set(stats::setNames(as.character(c(...)), ...names()))
 }
 
 ask_python <- function(python, code) {

@@ -5,7 +5,7 @@
 #' name them.
 #'
 #' @param x,object a result, such as that of [value()], [compare()], [efficiency()], [bootstrap()], [plan()],
-#'   [describe()], [tree()] or [table_one()]. `toLatex()` takes a fit, or a result that prints as a table of several rows.
+#'   [describe()], [tree()] or [table_one()]. `toLatex()` takes a fit, or a result that prints as a table.
 #' @param conf.int whether to keep the confidence limits, in a table that has them.
 #' @param conf.level their level, for a value, a comparison, a difference or a bootstrap; by default the result's own.
 #' @param ... refused.

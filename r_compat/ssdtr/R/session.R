@@ -48,17 +48,20 @@ digest_of <- function(fit) rlang::hash(attr(fit, "session")$saved)
 
 # Notes how a result was made, so that a later session can make it again. It carries only a fit that keeps its data.
 with_recipe <- function(result, fit, maker, arguments, carry = TRUE) {
+  session <- attr(result, "session")
+  session$fit <- rlang::new_weakref(session, fit)
   keeps_data <- !is.null(attr(fit, "session")$model)
   # A function would take its environment, and any patients in it, into the saved file.
   if (!keeps_data && any(rapply(arguments, is.function, how = "unlist"))) return(result)
   recipe <- list(maker = maker, arguments = arguments, digest = digest_of(fit), fit = if (keeps_data && carry) fit)
-  list2env(list(recipe = recipe, source = with_patients(fit)), attr(result, "session"))
+  list2env(list(recipe = recipe, source = with_patients(fit)), session)
   result
 }
 
 # Returns the Python object behind any result. If it is lost, or belongs to another copy of `fit`, it is made again.
 live_result <- function(result, fit = NULL) {
   session <- attr(result, "session")
+  if (!is.null(session$parent)) return(live_part(session, live_result(session$parent, fit)))
   recipe <- session$recipe
   if (!is.null(fit) && !identical(recipe$digest, digest_of(fit))) fit <- NULL
   if (is.null(fit) && is_alive(session$python)) return(session$python)
@@ -74,10 +77,24 @@ live_result <- function(result, fit = NULL) {
   session$python <- attr(again, "session")$python
 }
 
-# Calls a method of a result. The answer is kept with the result, so that it is still there after readRDS().
-remembered <- function(result, method, ...) {
+live_part <- function(session, parent) {
+  if (!identical(session$source, parent)) {
+    again <- suppressWarnings(do.call(invoke, c(parent, session$method, session$arguments)), classes = "ssdtr_warning")
+    list2env(list(python = again$python, source = parent), session)
+  }
+  session$python
+}
+
+# The fit that a result came from. After readRDS() it is there only if it kept its data.
+fit_of <- function(result) {
   session <- attr(result, "session")
-  key <- paste(method, rlang::hash(send(list(...))))
-  if (is.null(session$answers[[key]])) session$answers[[key]] <- invoke(live_result(result), method, ...)
+  session$recipe$fit %||% if (!is.null(session$fit)) rlang::wref_value(session$fit)
+}
+
+# Makes a request about a result. The answer is kept with the result, so that it is still there after readRDS().
+remembered <- function(result, request, ...) {
+  session <- attr(result, "session")
+  key <- paste(request, rlang::hash(send(list(...))))
+  if (is.null(session$answers[[key]])) session$answers[[key]] <- python(request, object = live_result(result), ...)
   session$answers[[key]]
 }

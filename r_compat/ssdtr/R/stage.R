@@ -18,15 +18,16 @@
 #' @param completed the same, for loss between this decision and its outcome.
 #' @param horizon for a censored time, the time up to which survival counts: a number in the unit of the times, or a
 #'   `difftime`.
-#' @param measure for a censored time, `"mean_time"` (the default) is the time lived up to the horizon, and
-#'   `"survival"` is being alive at it. With a `cause`, `"risk"` is having had that event by the horizon, and
-#'   `"time_lost"` is the time from it to the horizon.
+#' @param measure for a censored time, `"mean_time"` (the default) is the time free of the event up to the horizon, and
+#'   `"survival"` is being free of it then. `"risk"` (the default with a `cause`) is having had it by then, and
+#'   `"time_lost"` is the time from it to the horizon. With the last two, the fit must state `higher_is_better`.
 #' @param censoring the terms of a Cox model of censoring, such as `~ age`. The default is Kaplan-Meier within each arm.
 #' @param confounders columns, however many, that everyone who faces the decision has, such as `~ age + site`. They
 #'   reach the stage through scores that are learned from all patients, and the rule does not read them.
 #' @param cause for competing risks, the code or label of the event of interest in `Surv(time, cause)`, where 0 is
-#'   censored. The fit must then state `higher_is_better`.
-#' @param start the column with the time of each patient's decision, on the clock of the last stage's `Surv()`.
+#'   censored.
+#' @param start when each patient's decision comes, on the clock of the last stage's `Surv()`: a column, or a difference
+#'   such as `~ date2 - date1`. It is `NA` for those who never faced the decision.
 #' @param ... the arguments of `Stage()`. A call that is meant for ggplot2 is passed on to it.
 #' @return An object of class `"ssdtr_stage"`, for [qlearning()] and [dwols()].
 #' @examples

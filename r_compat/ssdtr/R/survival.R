@@ -1,7 +1,8 @@
 #' Survival curves of regimes
 #'
-#' For a censored time, estimates the chance of surviving past some times under each regime of a comparison. Each time
-#' is a comparison of its own, so the estimates are not forced to fall, or to stay between 0 and 1.
+#' For a censored time, estimates the chance of surviving past some times under each regime of a comparison. Under the
+#' measures `"risk"` and `"time_lost"`, it is the cumulative incidence. Each time is a comparison of its own, and each
+#' curve is then made to run one way. The plot has the numbers at risk.
 #'
 #' @param comparison the result of [compare()].
 #' @param regimes names of regimes in it. The default is all, or if they are more than five, only the best of the fixed
@@ -24,26 +25,37 @@
 #' plot_survival(comparison, times = 1:3)
 #' @export
 survival_curves <- function(comparison, regimes = NULL, times = NULL, reference = NULL) {
+  curves_of(comparison, regimes, times, reference)$table
+}
+
+curves_of <- function(comparison, regimes, times, reference = NULL) {
   check_class(comparison, "ssdtr_comparison", "compare()")
-  remembered(comparison, "survival", regimes = regimes, times = times, reference = reference)
+  remembered(comparison, "curves", arguments = list(regimes = regimes, times = times, reference = reference))
 }
 
 #' @rdname survival_curves
 #' @export
 plot_survival <- function(comparison, regimes = NULL, times = NULL) {
-  curves <- as.data.frame(as_tidy(survival_curves(comparison, regimes, times)))
-  start <- data.frame(regime = unique(curves$regime), time = 0, std.error = 0)
-  chances <- c("estimate", "conf.low", "conf.high")
-  start[chances] <- 1
-  curves[chances] <- lapply(curves[chances], function(own) pmin(pmax(own, 0), 1))
-  curves <- in_order(rbind(start[names(curves)], curves), regime = identity)
-  ggplot2::ggplot(curves, ggplot2::aes(.data$time, .data$estimate, colour = .data$regime, fill = .data$regime)) +
+  parts <- curves_of(comparison, regimes, times)
+  curves <- in_order(as.data.frame(as_tidy(parts$curves)), regime = identity, label = identity)
+  counts <- parts$at_risk
+  counts$label <- factor(counts$regime, levels(curves$label))
+  # The numbers at risk stand below the curves, a line for each regime.
+  span <- range(curves$conf.low, curves$conf.high, na.rm = TRUE)
+  line_at <- function(line) span[1] - max(diff(span), 0.01) * 0.06 * (line + 1)
+  counts$estimate <- line_at(as.integer(counts$label))
+  breaks <- Filter(function(at) at >= span[1] && at <= span[2], pretty(span))
+  ggplot2::ggplot(curves, ggplot2::aes(.data$time, .data$estimate, colour = .data$label, fill = .data$label)) +
     ggplot2::geom_ribbon(along_interval(), alpha = 0.1, colour = NA) +
-    ggplot2::geom_line(ggplot2::aes(linetype = .data$regime)) +
+    ggplot2::geom_line(ggplot2::aes(linetype = .data$label)) +
+    ggplot2::geom_vline(xintercept = as.numeric(parts$decisions), colour = "grey70") +
+    ggplot2::geom_text(ggplot2::aes(label = .data$count), counts, size = 3, show.legend = FALSE) +
+    ggplot2::annotate("text", 0, line_at(0), label = parts$at_risk_label, hjust = 0, size = 3) +
+    ggplot2::scale_y_continuous(breaks = breaks, minor_breaks = NULL) +
     ggplot2::labs(
-      x = paste("Time since the choice of", comparison$treatment),
-      y = with_level("Probability of surviving", comparison$level), colour = NULL, fill = NULL, linetype = NULL
+      x = parts$x_label, y = parts$y_label, title = among(comparison), colour = NULL, fill = NULL, linetype = NULL
     ) +
     colour_scale() +
-    legend_below()
+    legend_below() +
+    ggplot2::theme(legend.direction = "vertical")
 }

@@ -49,7 +49,9 @@ regime_as_text <- function(regime, object) map_regime(regime, function(entry) as
 # A condition or a grouping may be written bare, as for lm(), or as a formula or text.
 as_grouping <- function(given, object) {
   expression <- rlang::quo_get_expr(given)
-  is_bare <- is.language(expression) && !is_formula_call(expression) && any(all.vars(expression) %in% names(data_of(object)))
+  names <- all.vars(expression)
+  is_column <- names %in% names(data_of(object)) | !vapply(names, exists, NA, envir = rlang::quo_get_env(given))
+  is_bare <- !is_formula_call(expression) && any(is_column)
   given <- if (is_bare) rlang::new_formula(NULL, expression, rlang::quo_get_env(given)) else rlang::eval_tidy(given)
   if (!is.null(given) && !is.language(given) && !rlang::is_string(given)) {
     fail("A group of patients must be given by the columns of the data, as in age >= 65.")

@@ -48,9 +48,9 @@ who are still followed, and is known for everyone.}
 \item{horizon}{for a censored time, the time up to which survival counts: a number in the unit of the times, or a
 \code{difftime}.}
 
-\item{measure}{for a censored time, \code{"mean_time"} (the default) is the time lived up to the horizon, and
-\code{"survival"} is being alive at it. With a \code{cause}, \code{"risk"} is having had that event by the horizon, and
-\code{"time_lost"} is the time from it to the horizon.}
+\item{measure}{for a censored time, \code{"mean_time"} (the default) is the time free of the event up to the horizon, and
+\code{"survival"} is being free of it then. \code{"risk"} (the default with a \code{cause}) is having had it by then, and
+\code{"time_lost"} is the time from it to the horizon. With the last two, the fit must state \code{higher_is_better}.}
 
 \item{censoring}{the terms of a Cox model of censoring, such as \code{~ age}. The default is Kaplan-Meier within each arm.}
 
@@ -58,9 +58,10 @@ who are still followed, and is known for everyone.}
 reach the stage through scores that are learned from all patients, and the rule does not read them.}
 
 \item{cause}{for competing risks, the code or label of the event of interest in \code{Surv(time, cause)}, where 0 is
-censored. The fit must then state \code{higher_is_better}.}
+censored.}
 
-\item{start}{the column with the time of each patient's decision, on the clock of the last stage's \code{Surv()}.}
+\item{start}{when each patient's decision comes, on the clock of the last stage's \code{Surv()}: a column, or a difference
+such as \code{~ date2 - date1}. It is \code{NA} for those who never faced the decision.}
 
 \item{...}{the arguments of \code{Stage()}. A call that is meant for ggplot2 is passed on to it.}
 }

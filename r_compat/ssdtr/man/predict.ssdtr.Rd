@@ -33,7 +33,8 @@ whose Q value needs an outcome that was not reviewed. Only the labelled patients
 }
 \description{
 \code{predict()} gives the Q value of every treatment: the outcome that is expected from a stage on, if the later
-decisions follow the rule. \code{fitted()} gives that of the treatment received. \code{residuals()} gives what the stage is
+decisions follow the rule. \code{fitted()} gives that of the treatment received. With \code{confounders}, \code{predict()} is
+averaged over them, and \code{fitted()} has each patient's own. \code{residuals()} gives what the stage is
 regressed on, minus the fitted value. That is the outcome at the last stage, and the outcome plus what the next stage
 passes back at an earlier one. For a censored time, the outcome is its pseudo-outcome.
 }

@@ -23,7 +23,7 @@ qlearning(
   keep_data = FALSE,
   subset = NULL,
   contrasts = NULL,
-  rule = NULL,
+  rule = "plain",
   adjuster = NULL,
   reviewed = NULL,
   population = NULL,
@@ -48,7 +48,7 @@ dwols(
   keep_data = FALSE,
   subset = NULL,
   contrasts = NULL,
-  rule = NULL,
+  rule = "plain",
   adjuster = NULL,
   reviewed = NULL,
   population = NULL,
@@ -79,8 +79,8 @@ probability of review, or a one-sided formula by which to estimate it.}
 \item{missing}{what to do with a patient who lacks a covariate or a treatment: \code{"raise"} an error, \code{"drop"} the
 patient, or give a blank covariate an \code{"indicator"} of its own.}
 
-\item{higher_is_better}{whether the rule should raise the total outcome or lower it. With competing risks it must be
-given.}
+\item{higher_is_better}{whether the rule should raise the total outcome or lower it. For a risk or a time lost it
+must be given.}
 
 \item{folds}{folds for cross-fitting the imputer; by default 10, or 5 under \code{"refit"}.}
 
@@ -99,10 +99,11 @@ method's folds depend on the data alone. \code{set.seed()} has no effect.}
 \item{contrasts}{a list named by factor, as for \code{lm()}.}
 
 \item{rule}{\code{"plain"} follows the coefficients. \code{"shrunk"} shrinks the treatment effects, and borrows from how the
-treatment moves the surrogates, which gives a better rule from few charts; see \code{\link[=rule_coef]{rule_coef()}}.}
+treatment moves the surrogates, which gives a better rule from few charts; see \code{\link[=rule_params]{rule_params()}}.}
 
 \item{adjuster}{what learns the scores of a stage's \code{confounders}: \code{"linear"} is penalised regression, \code{"auto"} also
-finds curves and interactions, and a list of two scikit-learn estimators is a classifier and a regressor.}
+finds curves and interactions, and a list of two scikit-learn estimators is a classifier and a regressor.
+The default is \code{"auto"}.}
 
 \item{reviewed}{covariates and treatments that are \code{NA} unless the chart was read, as names or as \code{~ smoker + drug1}.
 They may name entries of \code{imputation}.}

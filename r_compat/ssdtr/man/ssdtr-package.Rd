@@ -17,10 +17,11 @@ surrogates. Set up the Python side once with \code{\link[=install_ssdtr]{install
    Write and fit a model \tab \code{\link[=Stage]{Stage()}}, \code{\link[=qlearning]{qlearning()}}, \code{\link[=dwols]{dwols()}}, \link[=update.ssdtr]{update()} \cr
    Read the coefficients \tab \link[=summary.ssdtr]{summary()} and its like, \link[=tidy.ssdtr]{tidy()}, \link[=tidy.ssdtr]{glance()}, \code{\link[=efficiency]{efficiency()}}, \code{\link[=plot_coefficients]{plot_coefficients()}} \cr
    Test them \tab \code{\link[=t_test]{t_test()}}, \code{\link[=wald_test]{wald_test()}}, \link[=update.ssdtr]{anova()}, \code{\link[=bootstrap]{bootstrap()}} \cr
-   Read the rule \tab \code{\link[=describe]{describe()}}, \code{\link[=tree]{tree()}}, \code{\link[=plot_effect]{plot_effect()}} \cr
+   Read the rule \tab \code{\link[=describe]{describe()}}, \code{\link[=tree]{tree()}}, \code{\link[=rule_params]{rule_params()}}, \code{\link[=plot_effect]{plot_effect()}} \cr
    Apply it to patients \tab \code{\link[=recommend]{recommend()}}, \link[=predict.ssdtr]{predict()}, \link[=tidy.ssdtr]{augment()} \cr
    Judge it \tab \code{\link[=value]{value()}}, \code{\link[=compare]{compare()}}, \code{\link[=difference]{difference()}}, \code{\link[=ratio]{ratio()}}, \code{\link[=survival_curves]{survival_curves()}}, \code{\link[=plot_survival]{plot_survival()}} \cr
-   Check the fit \tab \code{\link[=diagnostics]{diagnostics()}}, \code{\link[=plot_overlap]{plot_overlap()}}, \code{\link[=plot_calibration]{plot_calibration()}} \cr
+   Answer a referee \tab \code{\link[=subgroups]{subgroups()}}, \code{\link[=sensitivity]{sensitivity()}}, \code{\link[=bounds]{bounds()}}, \code{\link[=benchmark]{benchmark()}} \cr
+   Check the fit \tab \code{\link[=diagnostics]{diagnostics()}}, \link[=accuracy.ssdtr]{accuracy()}, \code{\link[=propensities]{propensities()}}, \code{\link[=treatment_balance]{treatment_balance()}}, \code{\link[=plot_overlap]{plot_overlap()}}, \code{\link[=plot_calibration]{plot_calibration()}} \cr
    Write the paper \tab \code{\link[=table_one]{table_one()}}, \code{\link[=methods_text]{methods_text()}}, \code{\link[=write_report]{write_report()}}, \link[=ssdtr_result]{toLatex()} \cr
    Plan more review \tab \code{\link[=plan]{plan()}}, \code{\link[=standard_errors]{standard_errors()}}, \code{\link[=reviews_needed]{reviews_needed()}}, \code{\link[=select_charts]{select_charts()}} \cr
    Keep the results \tab \code{\link[=save_fit]{save_fit()}}, \code{\link[=load_fit]{load_fit()}}, \code{saveRDS()} \cr

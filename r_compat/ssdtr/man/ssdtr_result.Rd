@@ -18,7 +18,7 @@
 }
 \arguments{
 \item{x, object}{a result, such as that of \code{\link[=value]{value()}}, \code{\link[=compare]{compare()}}, \code{\link[=efficiency]{efficiency()}}, \code{\link[=bootstrap]{bootstrap()}}, \code{\link[=plan]{plan()}},
-\code{\link[=describe]{describe()}}, \code{\link[=tree]{tree()}} or \code{\link[=table_one]{table_one()}}. \code{toLatex()} takes a fit, or a result that prints as a table of several rows.}
+\code{\link[=describe]{describe()}}, \code{\link[=tree]{tree()}} or \code{\link[=table_one]{table_one()}}. \code{toLatex()} takes a fit, or a result that prints as a table.}
 
 \item{...}{refused.}
 

@@ -25,8 +25,9 @@ default is about twelve, evenly spaced.}
 \code{plot_survival()} returns a ggplot2 object.
 }
 \description{
-For a censored time, estimates the chance of surviving past some times under each regime of a comparison. Each time
-is a comparison of its own, so the estimates are not forced to fall, or to stay between 0 and 1.
+For a censored time, estimates the chance of surviving past some times under each regime of a comparison. Under the
+measures \code{"risk"} and \code{"time_lost"}, it is the cumulative incidence. Each time is a comparison of its own, and each
+curve is then made to run one way. The plot has the numbers at risk.
 }
 \examples{
 \dontshow{if (ssdtr_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -12,7 +12,8 @@ write_report(
   tree = NULL,
   bootstrap = NULL,
   level = 0.95,
-  min_count = NULL
+  min_count = NULL,
+  subgroups = NULL
 )
 }
 \arguments{
@@ -29,6 +30,9 @@ write_report(
 \item{level}{the level of the intervals.}
 
 \item{min_count}{hide the counts of patients below this, and leave single patients out of the plots.}
+
+\item{subgroups}{baseline columns or conditions, within whose levels the rule is set against the care given, as in
+\code{c("sex", "age >= 65")} or \code{list(~ sex, ~ age >= 65)}.}
 }
 \value{
 \code{path}, invisibly.

@@ -7,7 +7,9 @@ worth <- value(fit)
 test_that("every method refuses an argument that it does not use", {
   objects <- list(
     fit, summary(fit), Stage(y ~ a, a ~ 1), worth, comparison, resampled, tree(fit, 1), diagnostics(fit), efficiency(fit),
-    select_charts(fit, 10), difference(comparison, "learned", "observed")
+    select_charts(fit, 10), difference(comparison, "learned", "observed"), treatment_balance(fit),
+    subgroups(comparison, "learned", "observed", "perianal"),
+    sensitivity(compare(one_stage(y ~ age * drug, simulated()), cv = 2), "a", "b")
   )
   methods <- getNamespaceInfo("ssdtr", "S3methods")
   for (at in which(methods[, 2] != "default")) {

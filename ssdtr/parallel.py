@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
+import os
+import platform
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import partial
 from typing import Any, TypeVar
@@ -97,6 +102,8 @@ def _configured(config: dict[str, Any], function: Callable[[T], R], task: T) -> 
 
 
 _thread_pools: Any = None
+_tasks_lock = threading.Lock()
+_tasks_running: list[None] = []
 
 
 def one_blas_thread() -> Any:
@@ -114,3 +121,28 @@ def one_blas_thread() -> Any:
 def _on_one_thread(function: Callable[[T], R], task: T) -> R:
     with one_blas_thread():
         return function(task)
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Keep glibc from returning each freed array to the system, which Dask tells its workers to do.
+
+    Every chunk's arrays would otherwise be mapped anew, page by page. The worker's setting is then put back.
+    """
+    threshold = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not threshold.isdigit() or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    glibc, trim, mapping = ctypes.CDLL(None), -1, -3
+    with _tasks_lock:
+        _tasks_running.append(None)
+        glibc.mallopt(trim, 128 << 20)
+        glibc.mallopt(mapping, 32 << 20)
+    try:
+        yield
+    finally:
+        with _tasks_lock:
+            _tasks_running.pop()
+            if not _tasks_running:
+                glibc.mallopt(trim, int(threshold))
+                glibc.mallopt(mapping, 128 << 10)

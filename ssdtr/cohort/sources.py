@@ -22,7 +22,7 @@ import pandas as pd
 from ssdtr.cohort.patients import Patients
 from ssdtr.equations.sample import add
 from ssdtr.errors import FileError
-from ssdtr.parallel import one_blas_thread, progress, run_in_threads
+from ssdtr.parallel import one_blas_thread, progress, reusing_memory, run_in_threads
 from ssdtr.readers.parquet import ParquetFile, find_files
 from ssdtr.readers.table import Table
 
@@ -225,7 +225,7 @@ class _Opaque:
 
 
 def _on_partition(shared: _Opaque, number: int, frame: pd.DataFrame) -> Any:
-    with one_blas_thread():
+    with one_blas_thread(), reusing_memory():
         return shared.function(number, Table(frame, f"partition {number} of unlabeled", borrowed=True))
 
 

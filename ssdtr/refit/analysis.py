@@ -65,8 +65,6 @@ class Refit(Analysis):
         features = np.any(list(self.cohort.designs.features.allowed.values()), axis=0)
         return Target(name, 1, values, features, self.train)
 
-    _derived = derived
-
     def held_out(self) -> np.ndarray:
         return self.predictor.fitted.held_out[:2]
 

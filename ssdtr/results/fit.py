@@ -208,7 +208,7 @@ class QLearningResults(Inference):
             Probabilities below this are raised to it; 0 trims none.
         cv : int, optional
             Judge each of this many folds by the rule that is learned from the others. The split is
-            repeated until about 100 rules have been learned, and the estimate is of their mean value.
+            repeated until about 100 rules (50 if shrunk) have been learned, and the estimate is of their mean value.
         subset : str, optional
             A condition such as ``"age >= 65"``, on what was known at the first decision or on the first treatment.
             The value is then a mean among those patients. The rule is still learned from all.

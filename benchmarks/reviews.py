@@ -3,11 +3,13 @@
 Writes the tables of docs/planning.md. Each study resumes from its file in benchmarks/runs/.
 """
 
+import itertools
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from intervals import main, replicate
+from scipy.special import expit
 from tables import publish
 
 import ssdtr
@@ -140,5 +142,43 @@ def selection(jobs):
     publish("planning.md", "selection", [*headers, "Value's coverage", "Effects' coverage"], rows)
 
 
+def missed_deaths(measure, design, seed, size=4000, horizon=5):
+    """Tell which intervals cover, when 300 charts are read and a code misses 15% of the deaths."""
+    rng = np.random.default_rng([seed, 21])
+    x, everyone = rng.normal(size=size), np.random.default_rng(0).normal(size=200_000)
+    arm = rng.binomial(1, expit(0.8 * x))
+    death, censoring = rng.exponential(np.exp(0.5 * arm - 0.7 * x) / 0.03), rng.exponential(20, size)
+    time = np.minimum(death, censoring if measure else np.inf)
+    code = rng.binomial(1, np.where((time == death) & (time <= horizon), 0.85, 0.03))
+    outcomes = pd.DataFrame({"time": time, "died": (time == death) * 1, "alive": (death > horizon) * 1})
+    stage = ssdtr.Stage("alive ~ x * A", "A ~ x")
+    if measure:
+        stage = ssdtr.Stage("Surv(time, died) ~ x * A", "A ~ x", horizon=horizon, measure=measure)
+
+    def fit(read, probability=None):
+        data = outcomes.where(read, axis=0).assign(x=x, A=arm, code=code, p=probability)
+        return ssdtr.QLearning([stage], data, "code", label_probability=None if probability is None else "p").fit()
+
+    order = pd.Series(rng.permutation(size))
+    if design == "enriched":
+        reviewed = fit(order.groupby(code).rank() <= 150, 150 / np.bincount(code)[code])
+    else:
+        selection = fit(order < 150).select_charts(150, seed=seed)
+        reviewed = fit((order < 150) | selection["review"], selection["probability"])
+    hazard = 0.03 * horizon * np.exp(0.7 * everyone - [[0], [0.5]])
+    truth = (horizon * -np.expm1(-hazard) / hazard if measure == "mean_time" else np.exp(-hazard)).mean(axis=1)
+    comparison = reviewed.compare([0, 1], cv=None)
+    rows = [comparison.table.loc["0"], comparison.table.loc["1"], comparison.difference("1", "0")]
+    return [bool(row["lower"] < true < row["upper"]) for row, true in zip(rows, [*truth, np.ptp(truth)], strict=True)]
+
+
+def rare_events(jobs, count=400):
+    rows, outcomes = [], {"survival": "Survival", "mean_time": "Mean time", None: "0/1, uncensored"}
+    for design, (measure, outcome) in itertools.product(("enriched", "selected"), outcomes.items()):
+        covered = replicate(f"rare_{design}_{measure}", partial(missed_deaths, measure, design), count, jobs)
+        rows.append([design.capitalize(), outcome, count, *(f"{share:.3f}" for share in np.mean(covered, axis=0))])
+    publish("planning.md", "rare", ["Review", "Outcome", "Replications", "Untreated", "Treated", "Difference"], rows)
+
+
 if __name__ == "__main__":
-    main({"planning": planning, "selection": selection}, __doc__)
+    main({"planning": planning, "selection": selection, "rare_events": rare_events}, __doc__)

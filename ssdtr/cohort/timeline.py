@@ -56,6 +56,11 @@ class Timeline:
             return not any(later.survival for later in self.stages[stage + 1 :])
         return self.stages[stage].outcome is not None
 
+    def longest_time(self, stage: int) -> float | None:
+        """Return the most that a stage's outcome can be, if it is a time."""
+        survival = self.stages[stage].survival
+        return None if survival is None or survival.is_probability else survival.horizon
+
     def alive(self, stage: int) -> str | None:
         """Return the column that says who outlived a stage's horizon, if a later stage needs to know."""
         survival = self.stages[stage].survival

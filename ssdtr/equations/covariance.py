@@ -6,7 +6,7 @@
     The same with three corrections for few labelled patients, which docs/methods.md derives.
 
     1. Each s becomes the change that deleting its patient or cluster would make (`jackknife.py`).
-    2. Where a 0/1 outcome's imputer shows few errors, their variance takes the form of a score interval.
+    2. Where the imputer of a 0/1 outcome or a censored time shows few errors, their variance takes the form of a score interval.
     3. The doubly robust value takes no credit for having estimated its propensities.
 ``"paper"``
     The sandwich of the reviewed patients' corrections alone, as if the unlabelled sample were infinite.
@@ -27,6 +27,8 @@ from ssdtr.equations.sample import Block, Sample
 # The count at which the two forms weigh the same: the usual least for a normal approximation.
 _FEW_ERRORS = 5.0
 _WILSON_ERRORS = 1.96**2 / 4
+# No prediction counts as surer than this.
+_SUREST = 0.002
 
 # Takes a block and its rows' weights; returns (quantities, patients).
 Score = Callable[[Block, np.ndarray], np.ndarray]
@@ -75,8 +77,7 @@ def score_covariance(sample: Sample, score: Score, cov_type: CovarianceType) -> 
         slope = (sample if sample.has_partial else sample.only_labeled()).total(partial(_review_slope, score))
         effect = np.linalg.solve(sample.total(_review_information), slope.T).T
         score = partial(_with_review, score, effect)
-    binary = sample.imputed_binary if cov_type.small_sample else ()
-    changes = [_few_errors(sample, score, stage) for stage in binary]
+    changes = [_few_errors(sample, score, stage) for stage in (sample.bounded if cov_type.small_sample else ())]
     if sample.n_clusters:
         by_cluster, sizes = sample.total(partial(_cluster_sums, score, sample.n_clusters))
         if cov_type.small_sample:
@@ -99,32 +100,39 @@ def _changed(sandwich: np.ndarray, changes: Sequence[tuple[Any, Any]]) -> np.nda
 
 
 def _few_errors(sample: Sample, score: Score, stage: int) -> tuple[Any, Any]:
-    """Return what to add to the covariance, and what to remove, for having seen few of a 0/1 imputer's errors.
+    """Return what to add to the covariance, and what to remove, for having seen few of an imputer's errors.
 
     The sandwich puts all the variance on the patients who happened to be misclassified, and has none if
     nobody was. A score interval spreads the error rate over everyone, and Wilson's has the variance of
     z²/4 errors when none is seen. So the sandwich moves towards the first as the errors become few, and
     their number counts as at least the second.
+
+    Where the errors are uneven, they are spread in proportion to μ (1 − μ) of each prediction μ. That is itself
+    learned from the few errors, so Wilson's are then always added.
     """
+    bounds = sample.bounded[stage]
 
     def sums(block: Block) -> tuple[Any, ...]:
         raised = block.with_reward_raised(stage, 1.0)
         move = score(raised, block.weight) - score(block, block.weight)
-        stands_for = block.stands_for
-        squares = ((block.review_weight * block.reward(stage)).sum(axis=0) / stands_for) ** 2
+        errors = (block.review_weight * block.reward(stage)).sum(axis=0) / block.stands_for
+        predicted = np.clip((block.reward(stage)[-1] - errors) / bounds.most, _SUREST, 1 - _SUREST)
+        doubt = predicted * (1 - predicted) if bounds.uneven else np.ones(block.size)
         # Only the share of a patient's weight that stands for others rests on the imputer.
-        others = np.maximum(stands_for - 1, 0) * (raised.reward(stage) - block.reward(stage))[-1]
-        move, stake = move * np.sqrt(others / stands_for), others * stands_for
-        totals = stake @ squares, stake.sum(), stake @ stake
-        return (move * squares) @ move.T, move @ move.T, *totals
+        others = np.maximum(block.stands_for - 1, 0) * (raised.reward(stage) - block.reward(stage))[-1]
+        move, stake = move * np.sqrt(others / block.stands_for), others * block.stands_for
+        totals = stake @ errors**2, stake @ doubt, stake.sum(), stake @ stake
+        return (move * errors**2) @ move.T, (move * doubt) @ move.T, *totals
 
-    as_seen, everyone, errors, stakes, squared_stakes = sample.labeled_total(sums)
+    as_seen, as_expected, squares, doubts, stakes, squared_stakes = sample.labeled_total(sums)
     if not stakes:
         return 0.0, 0.0
     # With unequal weights the errors are counted on Kish's effective number of patients.
-    rate, n_patients = errors / stakes, stakes**2 / squared_stakes
-    pooling = _FEW_ERRORS / (_FEW_ERRORS + rate * n_patients)
-    return (pooling * rate + max(_WILSON_ERRORS / n_patients - rate, 0.0)) * everyone, pooling * as_seen
+    per_error = bounds.squared_error * squared_stakes / stakes
+    n_errors = squares / per_error
+    pooling = _FEW_ERRORS / (_FEW_ERRORS + n_errors)
+    unseen = _WILSON_ERRORS if bounds.uneven else max(_WILSON_ERRORS - n_errors, 0.0)
+    return (pooling * n_errors + unseen) * per_error / doubts * as_expected, pooling * as_seen
 
 
 def _squares(score: Score, block: Block) -> np.ndarray:

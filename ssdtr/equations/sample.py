@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, Protocol, TypeVar
 
@@ -109,6 +109,23 @@ def add(first: Any, second: Any) -> Any:
 
 
 @dataclass(frozen=True)
+class Bounded:
+    """An imputed outcome from 0 to `most`, whose imputer may err in few patients and then by much.
+
+    Attributes
+    ----------
+    squared_error : float
+        The mean square of one such error.
+    uneven : bool
+        Whether the errors are to be expected where the imputer is unsure, and not in everyone alike.
+    """
+
+    most: float
+    squared_error: float
+    uneven: bool
+
+
+@dataclass(frozen=True)
 class Sample:
     """All the patients that an estimator sums over.
 
@@ -120,8 +137,8 @@ class Sample:
         Whether the probabilities of review come from a fitted model.
     imputed : bool
         Whether the rows hold imputed outcomes.
-    imputed_binary : tuple of int
-        The stages whose outcome is 0/1 and imputed.
+    bounded : dict
+        By stage, the imputed outcomes that are 0/1 or censored times.
     has_partial, has_settled : bool
         Whether the unlabelled blocks hold patients with some reviewed outcomes, or with nothing to review.
     counts : callable, optional
@@ -133,7 +150,7 @@ class Sample:
     n_clusters: int = 0
     review_estimated: bool = False
     imputed: bool = False
-    imputed_binary: tuple[int, ...] = ()
+    bounded: Mapping[int, Bounded] = field(default_factory=dict)
     has_partial: bool = False
     has_settled: bool = False
     counts: Callable[[Any], np.ndarray] | None = None

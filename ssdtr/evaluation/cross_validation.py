@@ -107,11 +107,11 @@ class CrossValidation:
         return solutions
 
     def _scores(self, evaluation: Evaluation) -> np.ndarray:
-        """Return the rows' scores, and then the labelled rows' slopes in each imputed 0/1 outcome."""
+        """Return the rows' scores, and then the labelled rows' slopes in each bounded outcome."""
         scores, labeled = self.folds.gather(self.sample, partial(row_scores, evaluation)), self.sample.only_labeled()
-        stacked = np.zeros((1 + len(labeled.imputed_binary), *scores.shape))
+        stacked = np.zeros((1 + len(labeled.bounded), *scores.shape))
         stacked[0], reviewed = scores, slice(self.folds.cohort.labeled.size)
-        for slopes, stage in zip(stacked[1:], labeled.imputed_binary, strict=True):
+        for slopes, stage in zip(stacked[1:], labeled.bounded, strict=True):
             raised = self.folds.gather(labeled, partial(_raised_scores, evaluation, stage))
             slopes[: len(raised), reviewed] = (raised - scores[: len(raised)])[:, reviewed]
         return stacked
@@ -126,7 +126,7 @@ class CrossValidation:
             fold_terms[:] = (weighted - members * weighted.sum() / members.sum()).sum(axis=0) / total
         shift = (self.weight * change[0]).sum() / total
         change *= folds.counts / total
-        slopes = dict(zip(self.sample.imputed_binary, change[1:], strict=True))
+        slopes = dict(zip(self.sample.bounded, change[1:], strict=True))
         influence = _ChangeInfluence(
             change[0], slopes, shift / total, in_sample.among, folds.cohort.labeled.size, folds.places
         )
@@ -141,7 +141,7 @@ def _raised_scores(evaluation: Evaluation, stage: int, block: Rows) -> np.ndarra
 class _ChangeInfluence:
     """Each patient's influence on the mean change. An unlabelled patient who was not sampled has a change of 0.
 
-    The default covariance asks how the influence moves with a 0/1 outcome, which `slopes` holds by stage.
+    The default covariance asks how the influence moves with a bounded outcome, which `slopes` holds by stage.
     """
 
     change: np.ndarray

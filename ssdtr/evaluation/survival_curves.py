@@ -98,12 +98,15 @@ def _grid(spec: Spec, times: Any) -> list[float]:
 
 @dataclass(frozen=True)
 class _SomeRewards(Spec):
-    """A model in which only some stages' outcomes count. The others pass on only who is still at risk."""
+    """A model of probabilities, in which only some stages' count. The others pass on only who is still at risk."""
 
     counted: tuple[int, ...] = ()
 
     def rewards(self, stage: int) -> bool:
         return stage in self.counted
+
+    def longest_time(self, stage: int) -> None:
+        return None
 
 
 def _stage_at(spec: Spec, time: float) -> int:

@@ -15,7 +15,7 @@ from ssdtr.cohort.spec import Spec
 from ssdtr.equations.logistic import Logit
 from ssdtr.equations.propensity import Propensities, fit_propensities
 from ssdtr.equations.recursion import Regime
-from ssdtr.equations.sample import Block, Sample
+from ssdtr.equations.sample import Block, Bounded, Sample
 from ssdtr.equations.solver import Solution, solve
 from ssdtr.equations.value import (
     Estimate,
@@ -97,13 +97,15 @@ class Augmented(_Weighted):
         complete = Imputed(cohort.designs, self.review, self.predictor, support, coded)
         sample = gather(cohort, complete, True, threads_for(options.imputer, options.n_jobs))
         rewards = [t for t in targets if spec.rewards(t.stage) and t.column == spec.stages[t.stage].outcome]
-        binary = tuple(target.stage for target in rewards if is_binary(target.values))
-        self.sample = replace(sample, imputed=True, imputed_binary=binary, has_partial=cohort.partial.size > 0)
+        self._binary = {target.stage for target in rewards if is_binary(target.values)}
+        stages = [t.stage for t in rewards if t.stage in self._binary or spec.stages[t.stage].survival]
+        bounded = {stage: _bounds(spec, stage) for stage in stages}
+        self.sample = replace(sample, imputed=True, bounded=bounded, has_partial=cohort.partial.size > 0)
 
     def values(self, sample: Sample, evaluations: Sequence[Evaluation]) -> list[tuple[Estimate, ValueSums]]:
         results, last = super().values(sample, evaluations), len(self.cohort.spec.stages) - 1
         # A leverage that read the chart would be correlated with the correction that it scales.
-        if self.options.imputer != "auto" or last in sample.imputed_binary or self.cohort.spec.from_charts:
+        if self.options.imputer != "auto" or last in self._binary or self.cohort.spec.from_charts:
             return results
         n_facing = int(self.cohort.labeled.facing(last).sum())
         for at, (evaluation, (estimate, sums)) in enumerate(zip(evaluations, results, strict=True)):
@@ -128,6 +130,12 @@ def _leave_one_out_inflation(evaluation: Evaluation, stage: int, n_facing: int, 
     leverage = (block.design(stage)[:, -1] ** 2).sum(axis=0) / n_facing
     for_others = 1 - 1 / np.maximum(block.review_weight[-1], 1)
     return float((block.review_weight * row_scores(evaluation, block)).sum(axis=0) @ (leverage * for_others))
+
+
+def _bounds(spec: Spec, stage: int) -> Bounded:
+    # An event that the imputer missed comes at any time before the horizon.
+    longest, uneven = spec.longest_time(stage), spec.review is not None or spec.stages[stage].survival is not None
+    return Bounded(1.0, 1.0, uneven) if longest is None else Bounded(longest, longest**2 / 3, uneven)
 
 
 def _use(spec: Spec, name: str) -> OutcomeUse:

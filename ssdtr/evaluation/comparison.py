@@ -139,16 +139,16 @@ class Comparison(Tabular):
         *,
         reference: str | None = None,
     ) -> pd.DataFrame:
-        """Estimate the chance of surviving past some times under each regime, with pointwise intervals.
+        """Estimate each regime's chance of being free of the event at some times, with pointwise intervals.
 
-        Each time is a comparison of its own, with the rules that were learned for the fit's outcome. It has this
-        comparison's estimator and folds. The estimates are not forced to fall, or to stay between 0 and 1.
+        With the measures "risk" and "time_lost" it is the risk of the event by then. Each time is a comparison of its
+        own, with this one's rules, estimator and folds. Each curve is then made monotone and kept between 0 and 1.
 
         Parameters
         ----------
         regimes : list of str, optional
             Names in `table`. By default all; if they are more than five, only the best of the fixed regimes.
-        times : list of float, optional
+        times : list of float or of durations, optional
             From the first decision, up to the sum of the horizons; by default about twelve, evenly spaced.
         reference : str, optional
             A regime to subtract from each, at each time.
@@ -170,7 +170,7 @@ class Comparison(Tabular):
     def plot_survival(
         self, regimes: Sequence[str] | None = None, times: Sequence[float] | None = None, *, ax: Axes | None = None
     ) -> Axes:
-        """Plot the curves of `survival` with their bands, on `ax` or on new axes, and return the axes."""
+        """Plot the curves of `survival` with their bands and the numbers at risk, on `ax` or on new axes."""
         return plot_survival(self._origin.record, self.survival(regimes, times), self._origin.alpha, ax)
 
     def _curve_names(self, regimes: Any) -> list[str]:

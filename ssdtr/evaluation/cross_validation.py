@@ -59,7 +59,8 @@ class CrossValidation:
         self, analysis: Analysis, scorer: Analysis, sample: Sample, n_folds: int, folds: Folds | None = None
     ) -> None:
         self.analysis, self.scorer, cohort = analysis, scorer, analysis.cohort
-        self.folds = Folds.deal(cohort, sample, n_folds) if folds is None else folds.with_outcomes_of(cohort, sample)
+        shrunk = analysis.learner is not None
+        self.folds = folds.with_outcomes_of(cohort, sample) if folds else Folds.deal(cohort, sample, n_folds, shrunk)
         self.sample = self.folds.thin(sample)
         self.weight = self.folds.gather(self.sample, lambda block: block.weight) * self.folds.counts
 

@@ -15,7 +15,7 @@ from ssdtr.cohort.cohort import Cohort
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.rules.given import GivenRegime
 
-# The most sequences of first choices, and the most regimes once each has its fallbacks.
+# The most sequences that need no fallback, and the most regimes in all.
 _MOST_SEQUENCES, _MOST_REGIMES = 27, 256
 
 # Arms in the order of preference.
@@ -53,10 +53,11 @@ def fixed_regimes(analysis: Analysis) -> list[Any]:
         return list(itertools.product(*arms)) if math.prod(map(len, arms)) <= _MOST_SEQUENCES else []
     courses = np.unique(np.concatenate(analysis.sample.total(_distinct_courses)), axis=0)
     plans = list(itertools.islice(_plans(courses), _MOST_REGIMES + 1))
-    # A sequence whose first choices are all open counts as it would with no arm closed.
-    if len(plans) > _MOST_REGIMES or sum(all(len(order) == 1 for order in plan) for plan in plans) > _MOST_SEQUENCES:
+    regimes = [_regime(plan, arms) for plan in plans]
+    plain = [regime for regime in regimes if isinstance(regime, tuple)]
+    if len(plain) > _MOST_SEQUENCES or len(regimes) > _MOST_REGIMES:
         return []
-    return [_regime(plan, arms) for plan in plans]
+    return plain + [regime for regime in regimes if not isinstance(regime, tuple)]
 
 
 def _regime(plan: Sequence[Order], arms: Sequence[Sequence[Any]]) -> Any:

@@ -61,7 +61,7 @@ class Folds:
     n_repeats: int
 
     @classmethod
-    def deal(cls, cohort: Cohort, sample: Sample, n_folds: int) -> Folds:
+    def deal(cls, cohort: Cohort, sample: Sample, n_folds: int, shrunk: bool = False) -> Folds:
         keys = _ContentKeys.learn(cohort)
         places = ranks = np.zeros(0, dtype=int)
         parts: list[Patients] = []
@@ -74,7 +74,9 @@ class Folds:
             parts = _at_places(cohort, places, sample.unlabeled.extra)
         ranks = np.concatenate([np.argsort(np.lexsort(keys(cohort.labeled))), cohort.labeled.size + ranks])
         groups = _groups(ranks, [cohort.labeled, *parts])
-        n_repeats = 1 if n_folds == cohort.n_groups == groups.max() + 1 else math.ceil(_RULES / n_folds)
+        # A shrunk rule costs twice as much to learn, and varies less from split to split.
+        n_rules = _RULES / 2 if shrunk else _RULES
+        n_repeats = 1 if n_folds == cohort.n_groups == groups.max() + 1 else math.ceil(n_rules / n_folds)
         generator, held_out = np.random.default_rng(_DEAL), []
         for _ in range(n_repeats):
             # Groups with a labelled patient are dealt first, so that every fold has its share of them.

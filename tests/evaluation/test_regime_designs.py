@@ -80,7 +80,7 @@ def test_an_arm_that_a_reviewed_outcome_closes():
     second = Stage(SECOND.q, SECOND.propensity, available={1: "Y1 < 2"})
     fit = ssdtr.QLearning([FIRST, second], reviewed(data, ["Y1", "Y2"]), "W1 + W2").fit()
     table = fit.compare().table
-    assert list(table.index[1:-1]) == ["0 then 0", "0 then 1 (else 0)", "1 then 0", "1 then 1 (else 0)"]
+    assert list(table.index[1:-1]) == ["0 then 0", "1 then 0", "0 then 1 (else 0)", "1 then 1 (else 0)"]
     # At an imputed outcome the arm received counts as open, so the two differ by a little noise.
     assert abs(table["estimate"].iloc[-2] - fit.value([1, "Y1 < 2"]).estimate) < 0.5 * table["se"].iloc[-2]
 

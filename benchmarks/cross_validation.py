@@ -1,6 +1,6 @@
 """Measure cross-validated values: their coverage, the test of tailoring, any leak, and their steadiness.
 
-Writes the tables of docs/cross-validation.md. Each study resumes from its file in benchmarks/runs/.
+Writes to docs/cross-validation.md and data/measured/. Each study resumes from its file in benchmarks/runs/.
 """
 
 from functools import partial
@@ -12,7 +12,7 @@ from intervals import main, replicate
 from scipy.special import expit
 from sklearn.neighbors import KNeighborsRegressor
 from studies import SMALL
-from tables import publish
+from tables import publish, record
 
 import ssdtr
 from ssdtr.evaluation import folds
@@ -50,7 +50,7 @@ def optimism(jobs, count=500):
             for estimate, lower, upper in (figures[:3], figures[3:]):
                 rows[-1] += [with_error(estimate - true), f"{np.mean((lower < true) & (true < upper)):.3f}"]
     headers = ["Setting", "Method", "Replications", "In sample: bias", "Coverage", "`cv=5`: bias", "Coverage"]
-    publish(PAGE, "optimism", headers, rows)
+    record("cross_validation_optimism", headers, rows, keys=2)
 
 
 def study(seed, variables=10, arms=2, effect=0.0, slope=0.0, noise=0.5, size=2000, extra=0, sites=0, closed=0.0):
@@ -134,7 +134,7 @@ def leaks(jobs, count=200):
     for at, (name, case) in enumerate(LEAKS.items()):
         results = np.array(replicate(f"leak_{at}", partial(gains, *case), count, jobs))
         rows.append([name, count, *map(with_error, results.T)])
-    publish(PAGE, "leaks", ["Case", "Replications", "In sample", "`cv=5`"], rows)
+    record("cross_validation_leaks", ["Case", "Replications", "In sample", "`cv=5`"], rows)
 
 
 def moved(name, seed):
@@ -153,7 +153,11 @@ def steadiness(jobs, count=10):
     for name in (*SIZES, "word_counts"):
         spreads = np.sqrt(np.mean(replicate(f"steadiness_{name}", partial(moved, name), count, jobs), axis=0))
         rows.append([name, count, *(f"{spread:.3f}" for spread in spreads)])
-    publish(PAGE, "steadiness", ["Setting", "Cohorts", "Another seed", "Another order of rows", "Other folds"], rows)
+    record(
+        "cross_validation_steadiness",
+        ["Setting", "Cohorts", "Another seed", "Another order of rows", "Other folds"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Measure the ranges of `plan()`, and the gain from `select_charts()`.
 
-Writes the tables of docs/planning.md. Each study resumes from its file in benchmarks/runs/.
+Writes to docs/planning.md and data/measured/. Each study resumes from its file in benchmarks/runs/.
 """
 
 import itertools
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from intervals import main, replicate
 from scipy.special import expit
-from tables import publish
+from tables import publish, record
 
 import ssdtr
 
@@ -88,7 +88,7 @@ def planning(jobs, pilots=100, studies=50):
             ]
         )
     headers = ["Setting", "Pilot", "Study", "Median error", "Projected: coefficients", "Projected: value"]
-    publish("planning.md", "ranges", [*headers, "`se`", "`supervised_se`", "Charts saved"], rows)
+    record("planning_ranges", [*headers, "`se`", "`supervised_se`", "Charts saved"], rows)
 
 
 def reviewed_twice(name, target, waves, seed):
@@ -139,7 +139,7 @@ def selection(jobs):
             ]
         )
     headers = ["Setting", "Target", "Waves", "Replications", "Value's gain", "Effects' gain", "Expected gains"]
-    publish("planning.md", "selection", [*headers, "Value's coverage", "Effects' coverage"], rows)
+    record("chart_selection", [*headers, "Value's coverage", "Effects' coverage"], rows, keys=3)
 
 
 def missed_deaths(measure, design, seed, size=4000, horizon=5):

@@ -6,7 +6,7 @@
     The same with three corrections for few labelled patients, which docs/methods.md derives.
 
     1. Each s becomes the change that deleting its patient or cluster would make (`jackknife.py`).
-    2. Where the imputer of a 0/1 outcome or a censored time shows few errors, their variance takes the form of a score interval.
+    2. Where a bounded outcome's imputer shows few errors, their variance takes the form of a score interval.
     3. The doubly robust value takes no credit for having estimated its propensities.
 ``"paper"``
     The sandwich of the reviewed patients' corrections alone, as if the unlabelled sample were infinite.

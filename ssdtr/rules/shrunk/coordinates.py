@@ -53,7 +53,7 @@ class Coordinates:
         rotation, scaling = np.linalg.qr(effect_basis.T)
         sizes, directions = np.linalg.eigh(contrasts)
         kept = sizes > _NEGLIGIBLE * sizes[-1]
-        sizes, directions = np.sqrt(sizes[kept] / sizes[-1]), directions[:, kept]
+        sizes, directions = np.sqrt(sizes[kept]), directions[:, kept]
         columns = (solve_triangular(scaling, directions) * sizes).T
         reads = [decision.q.columns[at].reads for at in decision.effects]
         by_term = _orthonormal_terms(columns, reads)

@@ -42,6 +42,11 @@ class ShrunkRule:
             ("shrunk", self.stage), self, lambda: best_arm(self.merit(block), block.available(self.stage))
         )
 
+    @property
+    def variance(self) -> float:
+        """The posterior variance of a typical term in a difference between two arms, times the number of patients."""
+        return 2 * float((self.posterior.root**2).sum(axis=1).mean())
+
     def shrinkage(self) -> Shrinkage:
         mean, root = self.posterior.mean, self.coordinates.to_effects @ self.posterior.root
         borrowed = np.clip(self.posterior.borrowed @ mean / (mean @ mean + 1e-300), 0, 1)

@@ -20,19 +20,20 @@ from ssdtr.errors import DataWarning, InputError, LimitError, is_real, listing, 
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.further_columns import column_names, is_in_blocks, kind_of, read_from_table
 from ssdtr.formula.columns import Column, as_coded, is_blank
+from ssdtr.formula.functions import numbers
 from ssdtr.readers.table import Kind
 from ssdtr.rules.allocation import among_facing
+from ssdtr.rules.given import with_columns
 from ssdtr.rules.rule import Learning
 from ssdtr.rules.shrunk.learning import Shrinker
 from ssdtr.rules.terms import rule_columns
 from ssdtr.rules.tree.nodes import (
     Branch,
     Feature,
-    columns_of,
     in_columns,
-    leaf_arms,
     leaf_numbers,
     learn_features,
+    leaves,
 )
 from ssdtr.rules.tree.search import Bins, best_tree, tabulate
 from ssdtr.rules.tree.stage import first_available
@@ -43,18 +44,21 @@ Merit = Callable[[Rows], np.ndarray]
 MOST_FEATURES = 50
 # Cross-validation grows a hundred trees, and finer cuts than these hardly move their value.
 _BINS_IN_A_FOLD = 64
+# A question must gain this many standard errors of the mean difference between two arms.
+_LEAST_GAIN = 0.1
 
 
-def _block_columns(block: Rows, names: Iterable[str], extra: Mapping[str, Kind]) -> dict[str, Column]:
-    columns = {}
-    for name in names:
-        if name in extra and ("column", name, extra[name]) not in block.built:
-            block.built["column", name, extra[name]] = read_from_table(block.patients, {name: extra[name]})[name]
-        columns[name] = block.built["column", name, extra[name]] if name in extra else block.columns[name]
-    return columns
+def _column(block: Rows, name: str, extra: Mapping[str, Kind], as_labels: bool) -> Column:
+    """Read a column once for all the trees that a block meets."""
+
+    def read() -> Column:
+        column = read_from_table(block.patients, {name: extra[name]})[name] if name in extra else block.columns[name]
+        return as_coded(column) if as_labels else column
+
+    return block.recall(("column", name, extra.get(name), as_labels), None, read)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TreeRule:
     """A stage's tree, as a rule on blocks.
 
@@ -72,12 +76,16 @@ class TreeRule:
     extra: Mapping[str, Kind]
 
     def __call__(self, block: Rows) -> np.ndarray:
-        arms = np.atleast_2d(leaf_arms(self.root, _block_columns(block, columns_of(self.root), self.extra)))
+        arms = np.atleast_2d(np.take(np.array([arm for _, arm in leaves(self.root)], np.int8), self.leaf(block)))
         available = block.available(self.stage)
         return arms if available.all() else first_available(arms, available, self.fallback)
 
     def leaf(self, block: Rows) -> np.ndarray:
-        return leaf_numbers(self.root, _block_columns(block, columns_of(self.root), self.extra))
+        def compute() -> np.ndarray:
+            asked = {question.column: question.is_on_labels for path, _ in leaves(self.root) for question, _ in path}
+            return leaf_numbers(self.root, {name: _column(block, name, self.extra, asked[name]) for name in asked})
+
+        return block.recall(("leaf", self.stage), self, compute)
 
 
 @dataclass(frozen=True)
@@ -105,6 +113,7 @@ class TreeGrower:
             if not is_in_blocks(cohort, name)
         }
         columns = {**cohort.labeled.columns, **read_from_table(cohort.labeled, extra)}
+        _check_recorded(analysis, extra, columns)
         labeled = [
             {name: as_coded(columns[name]) if asked[name] else columns[name] for name in asked} for asked in names
         ]
@@ -115,23 +124,23 @@ class TreeGrower:
 
     def _grow(self, finest: int | None, analysis: Analysis, sample: Sample, solution: QSolution, stage: int) -> Rule:
         """The tree of a shrunk fit is scored by the shrunk effects, and any other by the doubly robust scores."""
-        merit: Merit
-        if self.shrinker is None:
-            merit = partial(_doubly_robust, Evaluation(solution, analysis.propensities, "dr", DEFAULT_TRIM), stage)
-        else:
-            merit = self.shrinker(analysis, sample, solution, stage).merit
-        features = learn_features(self._training_values(analysis.cohort, sample, stage), finest)
+        shrunk = self.shrinker and self.shrinker(analysis, sample, solution, stage)
+        evaluation = Evaluation(solution, analysis.propensities, "dr", DEFAULT_TRIM)
+        merit: Merit = shrunk.merit if shrunk else partial(_doubly_robust, evaluation, stage)
+        n_arms = len(analysis.cohort.designs.stages[stage].decision.arms)
+        features = learn_features(self._training_values(analysis.cohort, sample, stage), finest, n_arms)
         bins = [feature.bins for feature in features] or [Bins(1, True)]
         rule = TreeRule(stage, 0, _fallback(analysis.cohort, merit, sample, stage), self.extra)
-        tables = sample.total(partial(_tables, merit, rule, features, bins, self.depth))
+        (n, squares), *tables = sample.total(partial(_tables, merit, rule, features, bins, self.depth))
         least = max(self.min_share * tables[0][0].sum(), 0.5) - 1e-9
-        return replace(rule, root=in_columns(best_tree(bins, tables, self.depth, least), features))
+        price = _LEAST_GAIN * np.sqrt(n * shrunk.variance if shrunk else squares)
+        return replace(rule, root=in_columns(best_tree(bins, tables, self.depth, least, price), features))
 
     def _training_values(self, cohort: Cohort, sample: Sample, stage: int) -> dict[str, Column]:
         counted = np.concatenate(sample.labeled_total(partial(_counted_places, stage)))
         columns = {name: values[counted] for name, values in self.labeled[stage].items()}
         # A blank outcome is one that was not reviewed, and no answer that a tree could act on.
-        return {name: x[~is_blank(x)] if name in cohort.spec.outcomes else x for name, x in columns.items()}
+        return {name: x[~is_blank(x)] if name in cohort.spec.reviewed else x for name, x in columns.items()}
 
 
 def _doubly_robust(evaluation: Evaluation, stage: int, block: Rows) -> np.ndarray:
@@ -157,21 +166,50 @@ def _gains_where_open(merit: Merit, stage: int, block: Rows) -> np.ndarray:
     return (among_facing(block.weight, block, stage) * np.stack([gains * available, available])).sum(axis=(2, 3))
 
 
+def _codes(block: Rows, feature: Feature, extra: Mapping[str, Kind]) -> np.ndarray:
+    """Return each row's bin. Each fold has its own cuts, and among sorted numbers they are found far quicker."""
+    column = _column(block, feature.column, extra, not feature.bins.ordered)
+    if not feature.bins.ordered:
+        return feature.codes(column)
+    values, places = block.recall(
+        ("sorted", feature.column, extra.get(feature.column)),
+        None,
+        lambda: np.unique(numbers(column), return_inverse=True),
+    )
+    return feature.codes(values)[places]
+
+
 def _tables(
     merit: Merit, rule: TreeRule, features: Sequence[Feature], bins: Sequence[Bins], depth: int, block: Rows
 ) -> tuple[np.ndarray, ...]:
-    stage, columns = rule.stage, _block_columns(block, [feature.column for feature in features], rule.extra)
-    codes = [feature.codes(columns[feature.column]) for feature in features] or [np.zeros(block.size, dtype=int)]
+    """Return the patients' total weight and the sum of their squared contrasts, and then the tables."""
+    codes = [_codes(block, feature, rule.extra) for feature in features] or [np.zeros(block.size, dtype=int)]
     scores = block.weight * merit(block)
-    if not (available := block.available(stage)).all():
+    if not (available := block.available(rule.stage)).all():
         given = (first_available(np.array(arm), available, rule.fallback) for arm in range(len(scores)))
         scores = np.stack([pick(scores, arms) for arms in given])
     # The information lies in the labelled patients, so only they count towards a leaf's size.
-    counts = among_facing(block.head_count, block, stage) * block.labeled
+    heads, by_patient = among_facing(block.head_count, block, rule.stage), scores.sum(axis=1)
+    totals, counts = np.array([heads.sum(), 2 * by_patient.var(axis=0, ddof=1).sum()]), heads * block.labeled
     if all(code.ndim == 1 for code in codes):
-        return tabulate(bins, codes, scores.sum(axis=1), counts.sum(axis=0), depth)
+        return totals, *tabulate(bins, codes, by_patient, counts.sum(axis=0), depth)
     codes = [np.broadcast_to(code, counts.shape).ravel() for code in codes]
-    return tabulate(bins, codes, scores.reshape(len(scores), -1), counts.ravel(), depth)
+    return totals, *tabulate(bins, codes, scores.reshape(len(scores), -1), counts.ravel(), depth)
+
+
+def _check_recorded(analysis: Analysis, extra: Mapping[str, Kind], labeled: Mapping[str, Column]) -> None:
+    """A question about a column that only the reviewed have would ask who was reviewed."""
+    if extra and analysis.sample.imputed:
+        counts = with_columns(analysis.sample, list(extra)).unlabeled_total(partial(_count_known, extra))
+        for name, count in zip(extra, counts, strict=True):
+            if not count and not is_blank(labeled[name]).all():
+                raise InputError(
+                    f"features: only reviewed patients have {name!r}. Put it in a Q formula, and list it in reviewed=."
+                )
+
+
+def _count_known(extra: Mapping[str, Kind], block: Rows) -> np.ndarray:
+    return np.array([(~is_blank(_column(block, name, extra, False))).sum() for name in extra])
 
 
 def check_known(cohort: Cohort, stage: int, names: Iterable[str]) -> None:

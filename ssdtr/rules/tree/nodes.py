@@ -116,7 +116,11 @@ def follows(path: Path, columns: Columns) -> np.ndarray:
 
 
 def leaf_numbers(node: Branch | int, columns: Columns) -> np.ndarray:
-    return sum((follows(path, columns) * at for at, (path, _) in enumerate(leaves(node))), np.array(0))
+    if not isinstance(node, Branch):
+        return np.zeros((), dtype=np.int8)
+    first = node.question.goes_first(columns[node.question.column])
+    second = leaf_numbers(node.second, columns) + np.int8(len(list(leaves(node.first))))
+    return first * leaf_numbers(node.first, columns) + ~first * second
 
 
 def leaf_arms(node: Branch | int, columns: Columns) -> np.ndarray:
@@ -151,39 +155,45 @@ class Feature:
         return Question(self.column, threshold, first, second, blank)
 
 
-def learn_features(labeled: Mapping[str, Column], finest: int | None = None) -> list[Feature]:
+def learn_features(labeled: Mapping[str, Column], finest: int | None = None, n_arms: int = 2) -> list[Feature]:
     """Cut each number between the labelled patients' values, or their quantiles if there are too many values."""
-    distinct = {name: levels_in_use(as_coded(values)) for name, values in labeled.items()}
-    most, features = most_bins([len(levels) for levels in distinct.values()]), []
+    distinct = {
+        name: levels_in_use(x) if isinstance(x, Coded) else np.unique(x[~np.isnan(x)]) for name, x in labeled.items()
+    }
+    most, features = most_bins([len(levels) for levels in distinct.values()], n_arms), []
     most = min(most, finest or most)
     for name, values in labeled.items():
         blank, levels, cuts = is_blank(values), distinct[name], np.empty(0)
-        if not levels:
+        if not len(levels):
             continue
         if isinstance(values, Coded):
             lone = tuple(values.levels[at] for at in np.flatnonzero(np.bincount(values.codes[~blank]) == 1))
-            features.append(Feature(name, Bins(len(levels), False, bool(blank.any())), cuts, levels, lone))
+            features.append(Feature(name, Bins(len(levels), False, bool(blank.any())), cuts, tuple(levels), lone))
             continue
-        if levels == (0, 1):
+        if is_flag := np.array_equal(levels, (0, 1)):
             cuts = np.array([0.5])
         else:
             marks = np.array(levels, dtype=float)
             if len(marks) > most:
-                marks = np.unique(np.quantile(numbers(values)[~blank], np.linspace(0, 1, most), method="lower"))
+                marks = np.sort(numbers(values)[~blank])
+                marks = np.unique(marks[(np.linspace(0, 1, most) * (len(marks) - 1)).astype(int)])
             cuts = roundest(marks[:-1], marks[1:])
         bins = Bins(len(cuts) + 1, True, bool(blank.any()))
-        features.append(Feature(name, bins, cuts, levels if levels == (0, 1) else ()))
+        features.append(Feature(name, bins, cuts, (0, 1) if is_flag else ()))
     return features
 
 
 def roundest(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Return the number with the fewest digits from each `lower` to just below its `upper`."""
     best, size = lower.copy(), np.abs([lower, upper]).max(initial=1e-200)
-    coarsest = -int(np.log10(size)) - 1
-    for decimals in range(coarsest + 15, coarsest - 1, -1):
+    coarsest, left = -int(np.log10(size)) - 1, np.ones(len(lower), dtype=bool)
+    for decimals in range(coarsest, coarsest + 16):
         nearest = np.round(lower, decimals)
         above = np.where(nearest >= lower, nearest, np.round(nearest + 10.0**-decimals, decimals))
-        best = np.where((lower <= above) & (above < upper), above, best)
+        fits = left & (lower <= above) & (above < upper)
+        best[fits], left = above[fits], left & ~fits
+        if not left.any():
+            break
     return best + 0.0
 
 

@@ -8,17 +8,19 @@ Among the splits that the bins allow, the search is exhaustive.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 # The cells of all the tables together. It bounds the memory and the time, whatever the number of patients.
+# With more than three arms there are fewer, since a cell has a number for each arm.
 _CELLS = 2**21
 _LEVELS_SPLIT_EVERY_WAY = 8
 # A split must gain this share of the scores' size, so that rounding never adds a leaf or breaks a tie.
-_LEAST_GAIN = 1e-9
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,11 @@ class Bins:
 
     def first_side(self, sums: np.ndarray, axis: int) -> np.ndarray:
         """Turn sums by bin into sums over the first side of each split."""
-        sums = np.moveaxis(sums, axis, -1)
+        sums = sums.swapaxes(axis, -1)
         if not self.ordered:
-            return np.moveaxis(sums @ self.sides.T, -1, axis)
+            return (sums @ self.sides.T).swapaxes(axis, -1)
         below = np.cumsum(sums[..., :-1], axis=-1)
-        return np.moveaxis(np.concatenate([below, below + sums[..., -1:]], -1) if self.has_blanks else below, -1, axis)
+        return (np.concatenate([below, below + sums[..., -1:]], -1) if self.has_blanks else below).swapaxes(axis, -1)
 
 
 @dataclass(frozen=True)
@@ -65,12 +67,12 @@ class Split:
     second: Split | int
 
 
-def most_bins(n_values: Sequence[int]) -> int:
+def most_bins(n_values: Sequence[int], n_arms: int) -> int:
     """Return the most bins that a feature may have, given how many distinct values each has."""
-    counts = np.arange(2, int(_CELLS**0.5) + 1)
+    counts = np.arange(2, min(int(_CELLS**0.5), max([2, *n_values])) + 1)
     sizes = np.minimum(np.array(n_values), counts[:, None])
     cells = (sizes.sum(axis=1) ** 2 + (sizes**2).sum(axis=1)) / 2
-    return int(counts[cells <= _CELLS].max(initial=2))
+    return int(counts[cells <= _CELLS * min(3 / n_arms, 1)].max(initial=2))
 
 
 def _pairs(n_features: int, depth: int) -> list[tuple[int, int]]:
@@ -95,10 +97,13 @@ def tabulate(
     tuple of ndarray
         Their first axis holds the counts, and then each later arm's scores minus the first arm's.
     """
-    layers = [counts, *(scores[1:] - scores[0])]
+    layers = [(at, layer) for at, layer in enumerate([counts, *(scores[1:] - scores[0])]) if layer.any()]
 
     def table(cells: np.ndarray, *shape: int) -> np.ndarray:
-        return np.stack([np.bincount(cells, layer, np.prod(shape)).reshape(shape) for layer in layers])
+        sums = np.zeros((len(scores), math.prod(shape)))
+        for at, layer in layers:
+            sums[at] = np.bincount(cells, layer, sums.shape[1])
+        return sums.reshape(-1, *shape)
 
     sizes = [feature.size + 1 for feature in bins]
     return (
@@ -109,66 +114,63 @@ def tabulate(
 
 def _reward(sums: np.ndarray, least: float) -> np.ndarray:
     """Return the best arm's total in each would-be leaf, or minus infinity if the leaf is too small."""
-    return np.where(sums[0] >= least, sums[1:].max(axis=0, initial=0.0), -np.inf)
+    best = reduce(np.maximum, sums[2:], np.maximum(sums[1], 0))
+    np.putmask(best, sums[0] < least, -np.inf)
+    return best
 
 
 def _arm(sums: np.ndarray) -> int:
     return int(np.argmax([0.0, *sums[1:]]))
 
 
-@dataclass
-class _Side:
-    """For each split at the root, the best that one of its sides can do. A `feature` of -1 is a leaf."""
-
-    reward: np.ndarray
-    feature: np.ndarray
-    number: np.ndarray
-
-    def consider(self, feature: int, rewards: np.ndarray, margin: float) -> None:
-        """Take this feature's best split where it is better; `rewards` is (root's splits, its splits)."""
-        best = rewards.max(axis=1)
-        better = best - margin > self.reward + margin / 100
-        self.reward[better], self.feature[better] = best[better] - margin, feature
-        self.number[better] = np.argmax(rewards[better] >= best[better, None] - margin / 100, axis=1)
+def _best_splits(unsplit: np.ndarray, split: np.ndarray, margin: float, price: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return what some leaves can earn, and by which split; -1 is none. `split` is (leaves, splits)."""
+    best = split.max(axis=1)
+    better = best - margin - price > unsplit + margin / 100
+    first_best = np.argmax(split >= best[:, None] - margin / 100, axis=1)
+    return np.where(better, best - margin - price, unsplit), np.where(better, first_best, -1)
 
 
-def best_tree(bins: Sequence[Bins], tables: Sequence[np.ndarray], depth: int, least: float) -> Split | int:
-    """Return the best tree whose every leaf has a count of at least `least`. A tie goes to the smaller tree."""
-    everyone, margin = tables[0].sum(axis=1), _LEAST_GAIN * np.abs(tables[0][1:]).sum()
-    firsts = [feature.first_side(table, 1) for feature, table in zip(bins, tables, strict=False)]
-    halves = [(first, everyone[:, None] - first) for first in firsts]
-    sides = [
-        [_Side(_reward(half, least), np.full(half.shape[1], -1), np.zeros(half.shape[1], dtype=int)) for half in pair]
-        for pair in halves
+def best_tree(
+    bins: Sequence[Bins], tables: Sequence[np.ndarray], depth: int, least: float, price: float = 0
+) -> Split | int:
+    """Return the best tree whose every leaf has a count of at least `least`, at this `price` for each question."""
+    everyone, margin = tables[0].sum(axis=1), _ROUNDING * np.abs(tables[0][1:]).sum()
+    by_feature = [feature.first_side(table, 1) for feature, table in zip(bins, tables, strict=False)]
+    splits = [(at, number) for at, sums in enumerate(by_feature) for number in range(sums.shape[1])]
+    firsts, two_way = np.hstack(by_feature), dict(zip(_pairs(len(bins), depth), tables[len(bins) :], strict=True))
+    edges = np.cumsum([0, *(feature.size + 1 for feature in bins)])
+
+    def within_first(root: int) -> np.ndarray:
+        """Sum over the rows that a split of the root and any other both send to the first side."""
+        with_itself = tables[root][:, :, None] * np.eye(bins[root].size + 1)
+        before, after = range(root), range(root + 1, len(bins))
+        row = [*(two_way[at, root].swapaxes(1, 2) for at in before), with_itself, *(two_way[root, at] for at in after)]
+        sums = bins[root].first_side(np.concatenate(row, axis=2), 1)
+        return np.concatenate(
+            [bins[at].first_side(sums[..., edges[at] : edges[at + 1]], 2) for at in range(len(bins))], 2
+        )
+
+    rewards, inner = [], []
+    for root, first in enumerate(by_feature):
+        both, sides = within_first(root) if depth == 2 else None, []
+        for side, half in enumerate((first, everyone[:, None] - first)):
+            if both is None:
+                sides.append((_reward(half, least), np.full(half.shape[1], -1)))
+                continue
+            both = np.subtract(firsts[:, None], both, out=both) if side else both
+            split = _reward(both, least) + _reward(half[..., None] - both, least)
+            sides.append(_best_splits(_reward(half, least), split, margin, price))
+        rewards.append(sides[0][0] + sides[1][0])
+        inner += zip(sides[0][1].tolist(), sides[1][1].tolist(), strict=True)
+    (top,) = _best_splits(_reward(everyone[:, None], 0), np.concatenate(rewards)[None], margin, price)[1]
+    if top < 0:
+        return _arm(everyone)
+    root, number = splits[top]
+    within = within_first(root)[:, number] if depth == 2 else firsts
+    halves = (firsts[:, top], within), (everyone - firsts[:, top], firsts - within)
+    branches = [
+        _arm(half) if at < 0 else Split(*splits[at], _arm(sums[:, at]), _arm(half - sums[:, at]))
+        for at, (half, sums) in zip(inner[top], halves, strict=True)
     ]
-    two_way = dict(zip(_pairs(len(bins), depth), tables[len(bins) :], strict=True))
-
-    def both_first(i: int, j: int) -> np.ndarray:
-        """Sum over the rows that both features' splits send to the first side: (layers, i's splits, j's)."""
-        if i > j:
-            return both_first(j, i).transpose(0, 2, 1)
-        along_i = tables[i][:, None, :] * bins[i].sides if i == j else bins[i].first_side(two_way[i, j], 1)
-        return bins[j].first_side(along_i, 2)
-
-    for i, j in itertools.combinations_with_replacement(range(len(bins)), 2) if depth == 2 else ():
-        both = both_first(i, j)
-        only_i, only_j = firsts[i][:, :, None] - both, firsts[j][:, None, :] - both
-        quarters = [_reward(sums, least) for sums in (both, only_i, only_j, halves[i][1][:, :, None] - only_j)]
-        for side in (0, 1):
-            sides[i][side].consider(j, quarters[2 * side] + quarters[2 * side + 1], margin)
-            sides[j][side].consider(i, (quarters[side] + quarters[side + 2]).T, margin)
-
-    def branch(root: int, number: int, side: int) -> Split | int:
-        best, sums = sides[root][side], halves[root][side][:, number]
-        feature, inner = int(best.feature[number]), int(best.number[number])
-        if feature < 0:
-            return _arm(sums)
-        both = both_first(root, feature)[:, number, inner]
-        first = firsts[feature][:, inner] - both if side else both
-        return Split(feature, inner, _arm(first), _arm(sums - first))
-
-    top = _Side(_reward(everyone[:, None], 0), np.array([-1]), np.array([0]))
-    for feature, (first_side, second_side) in enumerate(sides):
-        top.consider(feature, (first_side.reward + second_side.reward)[None], margin)
-    root, number = int(top.feature[0]), int(top.number[0])
-    return _arm(everyone) if root < 0 else Split(root, number, branch(root, number, 0), branch(root, number, 1))
+    return Split(root, number, *branches)

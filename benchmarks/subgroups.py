@@ -72,14 +72,16 @@ def within_groups(design, options, by, learned, seed):
     groups = comparison.subgroups("learned" if learned else "treated", "untreated", by=by)
     given = fit.recommend(everyone)["treatment"].astype(float) if learned else 1
     truth = (everyone["effect"] * given).groupby(everyone[by]).mean()
-    return [*((groups.table["lower"] < truth) & (truth < groups.table["upper"])).tolist(), groups.pvalue < 0.05]
+    # A group that was left out has no interval.
+    table = groups.table.reindex(truth.index)
+    return [*(truth.between(table["lower"], table["upper"]) * 1.0).mask(table["se"].isna()), groups.pvalue < 0.05]
 
 
 def subgroups(jobs, count=600):
     rows = []
     for at, (name, case) in enumerate(GROUPS.items()):
         n = count // 2 if case[-1] else count
-        *covered, rejected = np.mean(replicate(f"subgroups_{at}", partial(within_groups, *case), n, jobs), axis=0)
+        *covered, rejected = np.nanmean(replicate(f"subgroups_{at}", partial(within_groups, *case), n, jobs), axis=0)
         rows.append([name, n, ", ".join(f"{share:.3f}" for share in covered), f"{rejected:.1%}"])
     publish(PAGE, "subgroups", ["Cohort", "Replications", "Coverage in each group", "False findings"], rows)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -130,6 +131,11 @@ class Pair:
     def difference(self, values: Values) -> Quantity:
         first, second = (values.estimates[at] for at in self._positions)
         return first - second
+
+    def followers(self, values: Values) -> float:
+        """Return the least effective number of reviewed patients who follow one of the two regimes."""
+        weights = [*values.weights, None if values.best_fixed is None else values.weights[values.best_fixed]]
+        return min((regime.effective for at in self._positions if (regime := weights[at])), default=math.inf)
 
     def evaluations(self, valuation: Valuation) -> list[Evaluation]:
         return [valuation.judged[0][at].evaluation for at in self._positions]

@@ -17,6 +17,8 @@ from ssdtr.evaluation.arithmetic import Quantity, covariance_of
 from ssdtr.evaluation.forest import plot_intervals
 from ssdtr.evaluation.origin import Pair
 from ssdtr.evaluation.subsets import Grouping, Subset, needs
+from ssdtr.evaluation.values import Values
+from ssdtr.evaluation.weights import FEW_FOLLOWERS
 from ssdtr.record.wording import outcome_name
 
 if TYPE_CHECKING:
@@ -44,11 +46,13 @@ class Subgroups(Tabular):
     def __init__(self, pair: Pair, by: str) -> None:
         self.first, self.second, self.by, self._origin = pair.first, pair.second, by, pair.origin
         grouping = Grouping.read(pair.source.analysis, by, "by")
-        self._node, (subsets, self._notes) = grouping.node, _groups(pair, grouping)
-        by_group = replace(pair.source, subsets=list(subsets.values())).valuation().values()
-        differences, index = [pair.difference(values) for values in by_group], pd.Index(subsets, name=by)
+        self._node, (groups, self._notes) = grouping.node, _judged_groups(pair, grouping)
+        by_group, index = list(groups.values()), pd.Index(groups, name=by)
+        differences = [pair.difference(values) for values in by_group]
         self.table = pd.DataFrame([difference.test(pair.origin.alpha) for difference in differences], index)
         self.counts = pd.DataFrame([(v.n_patients, v.n_labeled) for v in by_group], index, ["patients", "labeled"])
+        for name in (name for name in grouping.node.columns if name not in pair.source.analysis.cohort.spec.readers):
+            self._notes.append(f"The model does not read {name!r}, which is taken to be known at the first decision.")
         self.pvalue = _test_of_equality(differences)
         for message in dict.fromkeys(message for values in by_group for message in values.warnings):
             warn(message, EstimationWarning)
@@ -88,29 +92,33 @@ class Subgroups(Tabular):
         return plot_intervals(origin, table, ["All patients", *self._names()], stressed, 0.0, title, ax)
 
 
-def _groups(pair: Pair, grouping: Grouping) -> tuple[dict[object, Subset], list[str]]:
-    """Return the groups that are large enough by level, and a note on the others."""
-    analysis, text = pair.source.analysis, grouping.node.text
-    levels, within = grouping.reviewed_levels(analysis.sample), [c for s in pair.source.subsets for c in s.conditions]
-    subsets: dict[object, Subset] = {}
-    small = []
-    for level in levels if len(levels) <= _MOST_GROUPS else ():
-        subset = Subset.of(analysis.cohort.spec, *within, (grouping, level))
-        if subset.is_large_enough(analysis.sample):
-            subsets[_BLANK if level is None else level] = subset
-        elif subset.size(analysis.sample)[0]:
-            small.append(_BLANK if level is None else level)
-    if len(subsets) < 2:
+def _judged_groups(pair: Pair, grouping: Grouping) -> tuple[dict[object, Values], list[str]]:
+    """Return the values in the groups that are large enough, by level, and a note on the others."""
+    analysis, text, sample = pair.source.analysis, grouping.node.text, pair.source.analysis.sample
+    levels, within = grouping.reviewed_levels(sample), [c for subset in pair.source.subsets for c in subset.conditions]
+    subsets = {
+        _BLANK if level is None else level: Subset.of(analysis.cohort.spec, *within, (grouping, level))
+        for level in (levels if len(levels) <= _MOST_GROUPS else ())
+    }
+    large = {level: subset for level, subset in subsets.items() if subset.is_large_enough(sample)}
+    judged = replace(pair.source, subsets=list(large.values())).valuation().values() if len(large) > 1 else []
+    # A few followers would give an interval, and so a test, that cannot be trusted.
+    groups: dict[object, Values] = {
+        level: values for level, values in zip(large, judged, strict=False) if pair.followers(values) >= FEW_FOLLOWERS
+    }
+    small = [level for level, subset in subsets.items() if level not in groups and subset.size(sample)[0]]
+    need = f"{needs(analysis)}, and {FEW_FOLLOWERS} who follow each regime"
+    if len(groups) < 2:
         raise DataError(
             f"by={text!r} has {len(levels):,} level{'s' * (len(levels) > 1)} among the reviewed patients. It takes 2 "
-            f"to {_MOST_GROUPS} groups, and {needs(analysis)}. Merge levels, or cut a number, as in "
+            f"to {_MOST_GROUPS} groups, and {need}. Merge levels, or cut a number, as in "
             'by="age >= 65" or by="cut(age, c(0, 50, 70, 120))".'
         )
     if not small:
-        return subsets, []
-    note = f"{len(small)} of the groups by {text!r} {'is' if len(small) == 1 else 'are'} left out: {needs(analysis)}."
+        return groups, []
+    note = f"{len(small)} of the groups by {text!r} {'is' if len(small) == 1 else 'are'} left out: {need}."
     warn(note, DataWarning, f"Left out: {listing(small)}.")
-    return subsets, [note]
+    return groups, [note]
 
 
 def _test_of_equality(differences: list[Quantity]) -> float:

@@ -16,7 +16,7 @@ from ssdtr.equations.sample import Block, Sample
 from ssdtr.equations.solver import recursion_of
 from ssdtr.equations.value import RARE_ARM, Evaluation, ValueSums
 
-_FEW_FOLLOWERS = 5
+FEW_FOLLOWERS = 5
 _MANY_TRIMMED = 0.02
 # Shares of patients with a rare arm. Above the first, the Q function is tested; above the second, no test can clear it.
 _SOME_RARE, _MANY_RARE = 0.04, 0.25
@@ -60,7 +60,7 @@ def propensity_warnings(propensities: Propensities) -> list[str]:
 def weight_warnings(sample: Sample, regimes: Sequence[tuple[str, Weights, Evaluation]]) -> Iterator[str]:
     """Take each weighted regime's description, weights and evaluation."""
     for description, weights, _ in regimes:
-        if weights.effective < _FEW_FOLLOWERS:
+        if weights.effective < FEW_FOLLOWERS:
             yield (
                 f"Extreme weights: the labelled patients who follow the regime ({description}) count for only "
                 f"{weights.effective:.1f} patients, so its value and interval rest on very few. Look at "

@@ -145,6 +145,15 @@ def test_blanks_and_rare_levels():
     assert_allclose(advised.difference("1", "0"), groups.table.loc["f"])
 
 
+def test_a_group_in_which_few_follow_a_regime_is_left_out():
+    data = cohort()
+    data.loc[[*data.query("A == 1").index[:20], *data.query("A == 0").index[:2]], "sex"] = "other"
+    with pytest.warns(ssdtr.DataWarning, match="5 who follow each regime. Left out: 'other'"):
+        groups = fitted(data).compare().subgroups("1", "0", by="sex")
+    assert list(groups.table.index) == ["f", "m"]
+    assert "does not read 'sex'" in str(groups)
+
+
 def test_streamed_patients_bring_the_groups_column(fit, tmp_path):
     data = cohort()
     data[400:].drop(columns="Y").to_parquet(tmp_path / "others.parquet", row_group_size=300)

@@ -176,7 +176,9 @@ class _Logistic:
 
 
 def _gram(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    return (x * weight[:, None]) @ x.transpose(0, 2, 1)
+    # BLAS halves the work of a matrix times its own transpose.
+    scaled = x * np.sqrt(weight)[:, None]
+    return scaled @ scaled.transpose(0, 2, 1)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

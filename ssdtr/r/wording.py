@@ -27,7 +27,9 @@ _PHRASES = {
     r"\bfit\.params\b": "coef(fit)",
 }
 _CONSTANTS = {"None": "NULL", "True": "TRUE", "False": "FALSE"}
-_CONSTANT = re.compile(r"(?:(?<=[=\[(])|(?<=, )|(?<=: )|(?<=not )|(?<=with )|(?<=or ))(None|True|False)\b(?! \w|')")
+_CONSTANT = re.compile(
+    r"(?<=[=\[(])(None|True|False)\b|(?:(?<=[,:] )|(?<=not )|(?<=with )|(?<=or ))(None|True|False)\b(?! \w|')"
+)
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 # A list or a dict counts only as an argument, since brackets also stand in intervals and in the names of terms.
 _ARGUMENT = re.compile(r"(?:(?<=\w=)|(?<=, not )|(?<=\(fit, ))[\[{]")

@@ -194,7 +194,7 @@ def test_every_argument_of_python_is_one_in_r(in_r):
 
 def test_a_document_knits_again_from_its_cache(library, tmp_path):
     (tmp_path / "a.Rmd").write_text(
-        "```{r, cache = TRUE}\nlibrary(ssdtr)\ncomparison <- compare(example_fit(), cv = 2)\n```\n"
+        "```{r}\nlibrary(ssdtr)\n```\n```{r, cache = TRUE}\ncomparison <- compare(example_fit(), cv = 2)\n```\n"
         '```{r}\nratio(comparison, "learned", "observed")\nvcov(comparison)\nconfint(comparison, level = 0.8)\n```\n'
     )
     knit = "setwd(commandArgs(TRUE)); cat(readLines(knitr::knit('a.Rmd', quiet = TRUE)))"

@@ -72,22 +72,27 @@ variables_in <- function(x) {
 # Returns how to spell, in a formula, each variable whose contrasts are not the default ones.
 contrasts_in <- function(formulas, data) {
   spellings <- character()
+  by_default <- identical(getOption("contrasts")[[1]], "contr.treatment")
   visit <- function(variable) {
     name <- as_text(variable)
     is_coded <- is.call(variable) && deparse1(variable[[1]]) %in% c("C", "stats::C")
-    if (is_coded && !grepl("\\b(contr[.]\\w+|sum|helmert|poly|treatment|SAS|base)\\b", name)) return(variable)
-    values <- tryCatch(eval(variable, data, asNamespace("stats")), error = function(error) NULL)
-    if (is_coded && is.null(values) && is.name(variable[[2]])) {
-      as_factor <- replace(as.list(data), as_text(variable[[2]]), list(factor(data[[as_text(variable[[2]])]])))
-      values <- tryCatch(eval(variable, as_factor, asNamespace("stats")), error = function(error) NULL)
-    }
-    coding <- if (is.factor(values) || is.logical(values) || is_words(values)) coding_of(values, name)
+    in_r_words <- grepl("\\b(contr[.]\\w+|sum|helmert|poly|treatment|SAS|base)\\b", name)
+    # Computing a spline on a million rows, only to find that it is no factor, would be slow.
+    may_differ <- if (is_coded) in_r_words else is.name(variable) || !by_default || grepl("factor|ordered", name)
+    values <- if (may_differ) values_in_r(variable, data, is_coded)
+    coding <- if (is.factor(values) || (!by_default && (is.logical(values) || is_words(values)))) coding_of(values, name)
     if (is_coded && !is.null(values)) coding <- coding %||% quote(Treatment)
     if (!is.null(coding)) spellings[name] <<- as_text(call("C", if (is_coded) variable[[2]] else variable, coding))
     variable
   }
   for (formula in lapply(formulas, parsed)) if (is_formula_call(formula)) map_variables(formula[[length(formula)]], visit)
   spellings
+}
+
+# Returns NULL for a variable that only Python can read.
+values_in_r <- function(variable, data, is_coded) {
+  if (is_coded) variable[[2]] <- call("as.factor", variable[[2]])
+  tryCatch(suppressWarnings(eval(variable, data, asNamespace("stats"))), error = function(error) NULL)
 }
 
 is_words <- function(x) is.character(x) && !any(grepl("^\\s*[-+]?\\d*[.,]\\d+\\s*$", unique(x)))

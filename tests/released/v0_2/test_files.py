@@ -62,7 +62,9 @@ def test_an_analysis_file_means_the_same_and_its_results_keep_their_fields(folde
         assert now[key] == released[key]
     # The supervised coefficients depend on no imputer, seed or small-sample correction.
     assert_frame_equal(*(coefficients(results)[["coef", "treatment_effect"]] for results in (now, released)))
-    assert [row["regime"] for row in now["comparison"]] == [row["regime"] for row in released["comparison"]]
+    # Where an arm is closed to some, later releases add regimes that fall back on another.
+    names = [row["regime"] for row in now["comparison"] if " (else " not in row["regime"]]
+    assert names == [row["regime"] for row in released["comparison"]]
 
 
 def test_a_selection_serves_as_the_next_fits_probabilities(folder):

@@ -58,6 +58,8 @@ class AnalysisFile:
     def section(self, name: str) -> dict[str, Any]:
         """Return a section as keyword arguments of the call that it is named after."""
         options = dict(self.keys.get(name, {}))
+        if name == "accuracy":
+            return options  # Its keys are columns.
         if options.get("cv") is False:
             options["cv"] = None
         if isinstance(features := options.get("features"), dict):
@@ -128,6 +130,7 @@ class AnalysisFile:
         """Find the columns that any formula, condition or regime names, and the text that they quote."""
         tables = [*self.keys["stages"], self.keys, *(self.keys.get(name, {}) for name in SECTIONS)]
         texts = list(_texts([table[key] for table in tables for key in table.keys() & NAMING_COLUMNS]))
+        texts += _texts([list(pair) for pair in self.keys.get("accuracy", {}).items()])
         nodes = [part for text in texts for side in _sides(text) for part in side.walk()]
         quoted = {node.value for node in nodes if node.kind == "literal" and isinstance(node.value, str)}
         # A key such as cluster holds a name as it is, whatever signs are in it.
@@ -169,6 +172,8 @@ def read_analysis(path: Path, data: Path | None = None) -> AnalysisFile:
                 f'{path}: a wave needs selection = "next.csv", the sheet of ssdtr select. It is joined to the data by '
                 'the column that id = "..." names at the top.'
             )
+    if "by" not in keys.get("subgroups", ["by"]):
+        raise InputError(f'{path}, [subgroups]: the key \'by\' is missing, as in by = ["sex", "age >= 65"].')
     if not 0 < keys.get("alpha", 0.05) < 1:
         raise InputError(f"{path}: 'alpha' must be between 0 and 1, not {keys['alpha']!r}.")
     if data is None and "data" not in keys:

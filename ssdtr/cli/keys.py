@@ -20,6 +20,7 @@ _NUMBER: _Type = ((int, float), "a number", ())
 _SWITCH: _Type = ((bool,), "true or false, without quotes", ())
 _TABLE: _Type = ((dict,), "a table, under a heading in single brackets", ())
 _COLUMNS: _Type = ((list, str), "a column, or a list of columns", (str,))
+_PAIR = dict.fromkeys(("first", "second"), _TEXT)
 _FILE = {
     **dict.fromkeys(("encoding", "separator", "decimal", "sheet", "object"), _TEXT),
     "header": _WHOLE,
@@ -57,6 +58,13 @@ SECTIONS: dict[str, dict[str, _Type]] = {
         "medians": ((bool, list), "true, false or a list of columns", (str,)),
         "weighted": _SWITCH,
     },
+    "survival": {
+        "times": ((list,), 'a list of numbers, or of durations such as "52 weeks"', (int, float, str)),
+        "regimes": ((list,), "a list of the comparison's names", (str,)),
+        "reference": _TEXT,
+    },
+    "subgroups": {"by": _COLUMNS, **_PAIR},
+    "sensitivity": {**_PAIR, "benchmark": _COLUMNS, **dict.fromkeys(("cf_y", "cf_d", "rho"), _NUMBER)},
     "file": _FILE,
     "unlabeled_file": _FILE,
 }
@@ -85,6 +93,7 @@ TOP: dict[str, _Type] = {
     "alpha": _NUMBER,
     "stages": ((list,), "tables, each under the heading [[stages]]", (dict,)),
     "waves": ((list,), "tables, each under the heading [[waves]]", (dict,)),
+    "accuracy": ((dict,), "a table of reviewed columns by surrogate", (str,)),
     **MODEL,
     **dict.fromkeys(SECTIONS, _TABLE),
 }
@@ -96,7 +105,7 @@ HOMES = {
 }
 # The keys whose text may name columns.
 NAMING_COLUMNS = {*STAGE, *MODEL} - {"measure", "horizon", "cause", "missing", "labels"}
-NAMING_COLUMNS |= {"regime", "regimes", "features", "columns", "subset"}
+NAMING_COLUMNS |= {"regime", "regimes", "features", "columns", "subset", "by", "benchmark"}
 
 
 def check_keys(given: Mapping[str, Any], known: Mapping[str, _Type], place: str) -> None:

@@ -14,6 +14,14 @@ _HEADERS = {
     "tree": "stage,patients,treatment,share",
     "bootstrap": "stage,term,lower,upper",
     "gains": "regime,name,estimate,se,lower,upper",
+    "survival": "regime,time,estimate,se",
+    "subgroups": "by,level,estimate,se",
+    "sensitivity": "first,second,e_value",
+    "benchmarks": "column,cf_y,cf_d",
+    "table_one": "variable,level,All",
+    "balance": "column,reviewed,unreviewed",
+    "overlap": "stage,least_probability",
+    "uncertainty": "stage,patients,share_uncertain",
     **dict.fromkeys(("comparison", "tree_comparison"), "regime,estimate,se,lower,upper"),
 }
 _SECONDS_OF_ONE_RUN = 10

@@ -24,6 +24,7 @@ from ssdtr.results.fit import load, rules_of
 from ssdtr.rules.rule import LearnedRule, pick_stage
 from ssdtr.rules.tree.tree import Tree
 
+_CREDIBLE = "ssdtr: note: The rule is shrunk, so its intervals are credible: they hold on average over patients."
 # Takes the patients and a stage's number.
 Recommend = Callable[[pd.DataFrame, int], pd.DataFrame]
 
@@ -39,17 +40,20 @@ def run(arguments: Namespace) -> int:
     patients = file.frame(_wanted(rules, kinds))
     copied = file.as_typed(arguments.id)
 
-    parts = []
+    parts, credible = [], False
     for number in _possible(recommend, asked, patients):
         try:
             advice = recommend(patients, number)
         except DataError as error:
             raise DataError(f"{error} To ask for one stage only, pass --stage." if len(asked) > 1 else error) from None
+        credible |= advice.attrs.get("interval") == "credible"
         advice = advice.astype({name: object for name in ("treatment", "runner_up") if name in advice})
         advice = advice.rename(columns={"treatment": "recommended"})
         advice.insert(0, "stage", number)
         inputs = copied.rename(columns={name: f"{name}_input" for name in advice.columns})
         parts.append(pd.concat([inputs, advice], axis=1))
+    if credible:
+        print(_CREDIBLE, file=sys.stderr)
     by_patient = np.argsort(np.tile(np.arange(len(patients)), len(parts)), kind="stable")
     text = csv_text(pd.concat(parts).iloc[by_patient], index=False)
     if arguments.output:

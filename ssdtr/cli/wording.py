@@ -17,6 +17,9 @@ _PHRASES = {
     'fit.bootstrap(m="adaptive")': 'm = "adaptive" under [bootstrap]',
     " (fit.plan() says how many)": " (ssdtr select says which)",
     "Call it on model.fit().": "Leave out method under [fit].",
+    "the learned rule with None": 'the learned rule with "learned"',
+    "Use difference().": "Go by the difference.",
+    "which is in rule_params": "which is in the table scores of --tables",
     "select_charts()": "ssdtr select",
     'Use cv="auto"': 'Use cv = "auto" under [compare]',
     "Use ssdtr.DWOLS": 'Set estimator = "dwols" at the top of the analysis file',
@@ -28,16 +31,18 @@ _PHRASES = {
     " ssdtr.r.replay gives the report from recorded outputs, with no R.": "",
 }
 _PLACES = {
-    **dict.fromkeys(TOP, "in the analysis file"),
+    # In a message, labels= is an argument of factor() or cut().
+    **dict.fromkeys(TOP.keys() - {"labels"}, "in the analysis file"),
+    **{key: f"under [{name}]" for name in ("subgroups", "sensitivity", "tree") for key in SECTIONS[name]},
     **dict.fromkeys(STAGE, "under [[stages]]"),
     **{key: f"under [{name}]" for name in ("file", "bootstrap", "compare", "value", "fit") for key in SECTIONS[name]},
 }
 _ARTICLE = re.compile(
-    r"\b(an?|the|its|each|no)\s+((shorter|longer|same|own|smaller|larger|higher|lower)\s+)?$", re.IGNORECASE
+    r"\b(an?|the|this|its|each|no)\s+((shorter|longer|same|own|smaller|larger|higher|lower)\s+)?$", re.IGNORECASE
 )
 _ARGUMENT = re.compile(
     r"""(?<!\S)(?P<verb>[Pp]ass\ )?(?P<key>[a-z_]+)=(?!=)
-    (?P<value>"[^"]*"|'[^']*'|\{[^{}]*\}|[-+]?\w+(?:\.\d+)?)?(?=$|[\s.,:;)])""",
+    (?P<value>"[^"]*"|'[^']*'|\{[^{}]*\}|\[[^][]*\]|[-+]?\w+(?:\.\d+)?)?(?=$|[\s.,:;)])""",
     re.VERBOSE,
 )
 
@@ -63,6 +68,7 @@ def reword(text: str, arguments: Namespace) -> str:
     for python, plain in _PHRASES.items():
         # A summary may have broken the line at any of the spaces.
         text = re.sub(r"\s+".join(map(re.escape, python.split(" "))), plain, text)
+    text = re.sub(r"fit\.treatment_balance\(\d*\)", "the balance of the arms in --report", text)
     return _ARGUMENT.sub(argument, text)
 
 

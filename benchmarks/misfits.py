@@ -101,6 +101,14 @@ def delayed_past_a_stage(rng, size=3000, n_read=300):
     return Case(data, stages, (1, "x:A1", 0.5), "x")
 
 
+def synergy(rng, size=3000, n_read=300):
+    """The second drug works only after the first, and its formula gives it one effect for all."""
+    x, (a1, a2) = rng.normal(size=size), rng.integers(2, size=(2, size))
+    data = reviewed(rng, n_read, x=x, A1=a1, A2=a2, Y=rng.normal(0.5 * x + 0.3 * a2 + a1 * (a2 - 0.5)))
+    stages = [Stage("~ x + A1", "A1 ~ 1", probability=0.5), Stage("Y ~ x + A1 + A2", "A2 ~ 1", probability=0.5)]
+    return Case(data, stages, (1, "A1", 0.5), "A1", ssdtr.DWOLS)
+
+
 def _one_stage(rng, n_read, log_odds, main_effects, formulas, culprit, estimator=ssdtr.DWOLS, **columns):
     a = coin(rng, expit(log_odds))
     data = reviewed(rng, n_read, **columns, A=a, Y=rng.normal(main_effects))
@@ -164,6 +172,7 @@ CASES = (
     delayed,
     delayed_among_three,
     delayed_past_a_stage,
+    synergy,
     too_straight,
     too_straight_q_learning,
     product,
@@ -174,18 +183,69 @@ CASES = (
 )
 
 
+def second_wave(rng, size=4000):
+    """250 more charts are chosen for one coefficient after a pilot of 150, and their probabilities are left out."""
+    x, arm = rng.normal(size=size), rng.integers(2, size=size)
+    outcome, stages = pd.Series(rng.normal(x + arm * (0.4 + 0.5 * x))), [Stage("Y ~ x * A", "A ~ 1")]
+    pilot = Case(reviewed(rng, 150, x=x, A=arm, Y=outcome), stages, (1, "x:A", 0.5), "x")
+    chosen = pilot.fit()[0].select_charts(250, target=(1, "x:A"))
+    return replace(
+        pilot, data=pilot.data.assign(Y=pilot.data["Y"].mask(chosen["review"], outcome), p=chosen["probability"])
+    )
+
+
+def mediator(rng, size=2000):
+    """A trial adjusts for a weight that one of its three arms has changed."""
+    age, arm = rng.normal(size=size), rng.integers(3, size=size)
+    weight = rng.normal(0.5 * (arm == 2))
+    data = reviewed(rng, 300, age=age, weight=weight, A=arm, Y=rng.normal(age + weight))
+    return Case(data, [Stage("Y ~ age + weight + C(A)", "A ~ 1", probability=1 / 3)], (1, "C(A)[T.2]", 0.5), "weight")
+
+
+def cluster_trial(rng, share=0.5, size=4000):
+    """A sound trial that randomises 40 sites."""
+    site, x = rng.integers(40, size=size), rng.normal(size=size)
+    arm, stages = coin(rng, np.full(40, share))[site], [Stage("Y ~ x * A", "A ~ 1", probability=0.5)]
+    data = reviewed(rng, 300, site=site, x=x, A=arm, Y=rng.normal(x + arm))
+    return Case(data, stages, (1, "A", 1.0), "A", options={"cluster": "site"})
+
+
+def built_in(name, truth, culprit):
+    def draw(rng):
+        setting = ssdtr.datasets.setting(name)
+        return Case(setting.simulate(200, 1800, int(rng.integers(2**31))), setting.stages, truth, culprit)
+
+    draw.__name__ = name
+    return draw
+
+
+CONFOUNDED = (
+    built_in("wrong_main_effects", (1, "x1:A1", 1.0), "x[12]"),
+    built_in("omitted_confounder", (1, "A", 0.3), "z"),
+)
+# Their warnings ask for no term.
+OTHERS = second_wave, mediator, built_in("drift", (1, "A", 0.3), "W"), cluster_trial
+
+
 def measure(draw, seed):
     case = draw(np.random.default_rng([25, seed]))
     fit, messages = case.fit()
-    named = any(re.search(rf'lacks "[^"]*\b{case.culprit}\b', message) for message in messages)
-    mended, left = case.advised(messages).fit() if messages else (fit, [])
-    return {"covers": case.covers(fit), "named": named, "then covers": case.covers(mended), "still warns": bool(left)}
+    named = any(re.search(rf"""(lacks "[^"]*|differ in [^.]*')\b{case.culprit}\b""", message) for message in messages)
+    advised = case.advised(messages)
+    mended = np.nan if draw in OTHERS else case.covers(advised.fit()[0] if advised.stages != case.stages else fit)
+    return case.covers(fit), bool(messages), named, mended
 
 
 def main(replications=200, *names):
-    for draw in (draw for draw in CASES if not names or draw.__name__ in names):
-        shares = pd.DataFrame(measure(draw, seed) for seed in range(int(replications))).mean()
-        print(f"{draw.__name__:26}", *(f"{name} {share:.2f}" for name, share in shares.items()), sep="  ", flush=True)
+    from benchmarks.tables import record
+
+    rows = []
+    for draw in (draw for draw in (*CASES, *CONFOUNDED, *OTHERS) if not names or draw.__name__ in names):
+        shares = np.mean([measure(draw, seed) for seed in range(int(replications))], axis=0)
+        rows.append([draw.__name__, replications, *(f"{share:.3f}".replace("nan", "") for share in shares)])
+        print(*rows[-1], flush=True)
+    if not names:
+        record("misfits", ["cohort", "replications", "covers", "warns", "names the column", "covers as advised"], rows)
 
 
 if __name__ == "__main__":

@@ -27,11 +27,15 @@ Curve = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Candidate:
-    """A product of standardised columns, or a `curve` of one column. `texts` are the terms that add it to a formula."""
+    """A product of standardised columns, or a `curve` of one column. `texts` are the terms that add it to a formula.
+
+    One that `tailors` holds the stage's own treatment.
+    """
 
     texts: tuple[str, ...]
     columns: tuple[int, ...]
     curve: Curve | None = None
+    tailors: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,7 @@ def learn_candidates(cohort: Cohort, position: int) -> Candidates:
     x = design.matrix(rows, len(facing))[:, 0]
     centre, scale = x.mean(axis=1), x.std(axis=1)
     nodes = {at: column.parts[0][0] for at, column in enumerate(design.columns) if scale[at] > 1e-12 * abs(centre[at])}
+    given = {at: nodes.pop(at) for at in list(nodes) if decision.treatment in nodes[at].columns}
     arms = np.equal.outer(np.arange(len(decision.arms)), decision.received(rows[decision.treatment])) * 1.0
     imbalance = np.linalg.norm((x - centre[:, None]) @ arms.T, axis=1)
 
@@ -91,6 +96,10 @@ def learn_candidates(cohort: Cohort, position: int) -> Candidates:
             for columns in product(*([at for at in nodes if nodes[at] == node] for node in term)):
                 texts[tuple(sorted(columns))] = tuple(" * ".join(node.text for node in term) for term in widest)
     terms = [Candidate(text, columns) for columns, text in texts.items()]
+    treatments = {stage.treatment for stage in cohort.spec.stages[:position]}
+    for (at, node), (arm, treatment) in product(nodes.items(), given.items()):
+        if treatments.issuperset(node.columns):
+            terms.append(Candidate((f"{node.text} * {treatment.text}",), (at, arm), tailors=True))
     for at, node in nodes.items():
         if design.factors[node].width == 1 and design.factors[node].levels is None:
             terms += _curves(node.text, at, x[at], arms)
@@ -103,8 +112,7 @@ def _known_factors(cohort: Cohort, position: int) -> list[Node]:
     designs = [part.design for stage in stages[::-1] for part in (stage.q, stage.propensity) if part]
     nodes = [node for design in designs for node, f in design.factors.items() if len(f.levels or ()) <= _MOST_LEVELS]
     nodes += [stage.q.left for stage in spec.stages[:position] if stage.q.left and not stage.survival]
-    allowed = spec.readers.keys() - {spec.stages[position].treatment}
-    return [node for node in dict.fromkeys(nodes) if allowed.issuperset(node.columns)]
+    return [node for node in dict.fromkeys(nodes) if spec.readers.keys() >= set(node.columns)]
 
 
 def _curves(name: str, at: int, x: np.ndarray, arms: np.ndarray) -> Iterator[Candidate]:
@@ -154,8 +162,9 @@ def score_test(
     return z, sums / new, np.abs(sums) / np.sqrt(new * sum(weight.sum() for weight in weights))
 
 
-def lacking(formula: Formula, texts: Iterable[str]) -> str:
+def lacking(formula: Formula, terms: Iterable[Candidate]) -> str:
     """Join those of the terms that a formula does not have."""
     known = {frozenset(term) for term in (*formula.terms, ())}
-    new = (text for text in dict.fromkeys(texts) if not known.issuperset(map(frozenset, parse_formula(text).terms)))
+    texts = dict.fromkeys(text for term in terms for text in term.texts)
+    new = (text for text in texts if not known.issuperset(map(frozenset, parse_formula(text).terms)))
     return " + ".join(new)

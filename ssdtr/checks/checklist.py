@@ -52,6 +52,7 @@ DATA_CHECKS: Checks[Cohort] = {
     "the terms of censoring=": censoring.late_terms,
     "the times of the decisions": censoring.decisions_on_the_clock,
     "labels in conditions": data.strange_labels,
+    "repeated rows": data.repeated_rows,
     "lone patients": formulas.lone_patients,
 }
 
@@ -61,9 +62,8 @@ FIT_CHECKS: Checks[Fits] = {
     "the balance of the review": balance.balance_warnings,
     "the weights": lambda fits: weights.weight_warnings(fits.analysis),
     "what the Q formulas lack": omissions.omission_warnings,
-    "the balance of the arms": lambda fits: (
-        imbalance_warnings(fits.analysis) if any(s.confounders for s in fits.cohort.spec.stages) else ()
-    ),
+    "the randomisation": assignment.randomisation_warnings,
+    "the balance of the arms": lambda fits: imbalance_warnings(fits.analysis),
     "untestable effects": lambda fits: pathways.untestable_warnings(fits.cohort),
 }
 

@@ -13,8 +13,10 @@ from ssdtr.cohort.blanks import whole_cohort_formulas
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.inclusion import InclusionRules
 from ssdtr.errors import listing
+from ssdtr.formula.columns import as_coded
 
 _FEW_CLUSTERS = 20
+_MOST_COMPARED = 2_000
 _FEW_EVENTS, _FEW_IN_AN_ARM = 10, 3
 # Stated probabilities are doubted only when the counts are this many standard errors off.
 _FAR = 5.0
@@ -151,6 +153,24 @@ def _design_effect(cohort: Cohort, position: int) -> float:
     gaps = arms - arms.mean(axis=1, keepdims=True)
     among_labeled = sum((np.bincount(labeled.cluster[facing], row) ** 2).sum() for row in gaps) / (gaps**2).sum()
     return float(1 + max(among_labeled - 1, 0) * cohort.counts.stages[position].by_arm.sum() / facing.sum())
+
+
+def repeated_rows(cohort: Cohort) -> Iterator[str]:
+    """A join that repeats patients narrows every interval. Only a finely measured column tells that from chance."""
+    rows = cohort.as_read.take(slice(_MOST_COMPARED))
+    names = [name for name in cohort.spec.readers if name in rows.columns]
+    codes = np.array([as_coded(rows.columns[name]).codes for name in names])
+    _, first, copies = np.unique(codes, axis=1, return_index=True, return_counts=True)
+    if cohort.n_clusters or (copies > 1).mean() < 0.05:
+        return
+    # For each distinct row, how many others share its rarest value.
+    alike = np.min([np.bincount(column + 1)[column + 1] - 1 for column in codes[:, first]], axis=0)
+    if (alike == 0).mean() > 0.9 and (share := (copies - 1) @ (alike == 0) / rows.size) > 0.05:
+        yield (
+            f"{share:.0%} of the labelled rows repeat another in every column of the model. If a join has repeated "
+            "patients, the intervals are too narrow: keep one row for each. If a patient rightly has several rows, "
+            "give their identifier as cluster=."
+        )
 
 
 def review_warnings(cohort: Cohort) -> Iterator[str]:

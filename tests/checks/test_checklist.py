@@ -41,35 +41,20 @@ def test_a_supervised_fit_without_a_solution_stops_nothing(monkeypatch, tmp_path
     assert any("no supervised fit to compare" in note for note in fit.summary().notes)
 
 
-def cluster_trial(seed, share=0.5):
-    rng = np.random.default_rng(seed)
-    site = rng.integers(40, size=4000)
-    arm, x = misfits.coin(rng, np.full(40, share))[site], rng.normal(size=4000)
-    return misfits.reviewed(rng, 300, site=site, x=x, A=arm, Y=rng.normal(x + arm))
-
-
 def test_a_cluster_randomised_trial_fits_its_probabilities_and_wrong_ones_still_do_not():
     stages = [Stage("Y ~ x * A", "A ~ 1", probability=0.5)]
     for seed in range(20):
-        ssdtr.QLearning(stages, cluster_trial(seed), "W", cluster="site")
+        ssdtr.QLearning(stages, misfits.cluster_trial(np.random.default_rng(seed)).data, "W", cluster="site")
     with pytest.warns(ssdtr.DataWarning, match="do not fit.*If whole clusters were randomised, give cluster="):
-        ssdtr.QLearning(stages, cluster_trial(0, 0.7), "W")
-    within_sites = cluster_trial(0).assign(A=lambda rows: misfits.coin(np.random.default_rng(0), np.full(4000, 0.7)))
+        ssdtr.QLearning(stages, misfits.cluster_trial(np.random.default_rng(0), 0.7).data, "W")
+    within_sites = misfits.cluster_trial(np.random.default_rng(0)).data.assign(A=1 * (np.arange(4000) % 10 < 7))
     with pytest.warns(ssdtr.DataWarning, match="stated probabilities do not fit"):
         ssdtr.QLearning(stages, within_sites, "W", cluster="site")
 
 
-def second_wave(seed):
-    rng = np.random.default_rng(seed)
-    x, arm = rng.normal(size=4000), rng.integers(2, size=4000)
-    outcome, stages = pd.Series(rng.normal(x + arm * (0.4 + 0.5 * x))), [Stage("Y ~ x * A", "A ~ 1")]
-    data = misfits.reviewed(rng, 150, x=x, A=arm, Y=outcome)
-    chosen = ssdtr.QLearning(stages, data, "W").fit().select_charts(250, target=(1, "x:A"))
-    return stages, data.assign(Y=data["Y"].mask(chosen["review"], outcome), p=chosen["probability"])
-
-
 def test_a_second_wave_without_its_probabilities_warns():
-    stages, data = second_wave(0)
+    case = misfits.second_wave(np.random.default_rng(0))
+    stages, data = case.stages, case.data
     with pytest.warns(ssdtr.EstimationWarning, match=r"differ in 'x'.*select_charts\(\) does, give label_probability="):
         ssdtr.QLearning(stages, data, "W").fit()
     fit = ssdtr.QLearning(stages, data, "W", label_probability="p").fit()
@@ -115,3 +100,21 @@ def test_a_review_of_flagged_charts_alone_is_told_what_it_lacks():
     both = data.assign(Y=data["truth"].where(flagged | (draw < 0.06)))
     fit = ssdtr.QLearning(stages, both, "flag", label_probability="~ flag").fit()
     assert abs(fit.params[1, "A"] - 0.5) < 3 * fit.bse[1, "A"]
+
+
+def test_a_column_that_a_randomised_treatment_has_changed_is_named():
+    data = misfits.mediator(np.random.default_rng(0)).data
+    with pytest.warns(ssdtr.EstimationWarning, match=r"arms differ in 'weight' by.*take it out of the Q formula"):
+        hidden = ssdtr.QLearning([Stage("Y ~ age + weight + C(A)", "A ~ 1", probability=1 / 3)], data, "W").fit()
+    whole = ssdtr.QLearning([Stage("Y ~ age + C(A)", "A ~ 1", probability=1 / 3)], data, "W").fit()
+    assert hidden.conf_int().iloc[2, 1] < 0.5 and abs(whole.params.iloc[2] - 0.5) < 3 * whole.bse.iloc[2]
+
+
+def test_patients_whom_a_join_has_repeated_are_found_and_coarse_columns_are_not():
+    stages, data = cohorts.stages(cohorts.TWO), cohorts.two_stages(200, 400)
+    joined = pd.concat([data, data, data]).rename_axis("id").reset_index()
+    with pytest.warns(ssdtr.DataWarning, match=r"67% of the labelled rows repeat another.*identifier as cluster="):
+        ssdtr.QLearning(stages, joined, "W1 + W2")
+    fits = [ssdtr.QLearning(stages, data, "W1 + W2"), ssdtr.QLearning(stages, joined, "W1 + W2", cluster="id")]
+    assert np.allclose(*(model.fit("supervised", cov_type="HC0").bse for model in fits))
+    ssdtr.QLearning([Stage("Y1 ~ X * A1", "A1 ~ X")], data.round(0), "W1")

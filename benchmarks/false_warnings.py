@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 import ssdtr
-from benchmarks import reviewed_cohorts, untidy_cohorts
+from benchmarks import confounded_cohorts, event_cohorts, reviewed_cohorts, untidy_cohorts
+from benchmarks.tables import record
 from ssdtr import Stage
 
 sys.path.append(str(Path(__file__).parent))
@@ -40,6 +41,12 @@ def untidy(design, seed):
 def with_reviewed_columns(draw, seed):
     rng = np.random.default_rng(seed)
     return draw(rng, 3000).model(300, rng, stratified=seed % 2)
+
+
+def with_confounders(draw, seed):
+    rng = np.random.default_rng(seed)
+    study = draw(rng)
+    return ssdtr.DWOLS(study.stages, study.reviewed(300, rng), study.imputation)
 
 
 def further_real_studies(folder):
@@ -101,6 +108,9 @@ def analyses(folder=None):
             models["untidy", name] = partial(untidy, design)
     for name in ("confounder", "treatment", "membership", "grade", "two_stages"):
         models["reviewed columns", name] = partial(with_reviewed_columns, getattr(reviewed_cohorts, name))
+    for name in ("flags", "prescribers", "curved", "small"):
+        models["confounders", name] = partial(with_confounders, getattr(confounded_cohorts, name))
+    models |= {("events", name): study.model for name, study in event_cohorts.SOUND.items()}
     studies = {name: make() for name, make in STUDIES.items()}
     studies |= further_real_studies(folder) if folder else {}
     return models | {("real", name): study.model for name, study in studies.items()}
@@ -128,13 +138,15 @@ def main(replications=40, folder=None, *names):
             continue
         drawn = [false_warnings(name, model, 1000 + seed) for seed in range(int(replications))]
         fitted = [kinds for kinds in drawn if kinds is not None]
-        rows.append((kind, sum(map(bool, fitted)), len(fitted)))
-        print(
-            f"{name}: {rows[-1][1]} of {len(fitted)}", dict(Counter(k for kinds in fitted for k in kinds)), flush=True
-        )
-    counts = pd.DataFrame(rows, columns=["kind", "warned", "fits"]).groupby("kind").sum()
+        seen = Counter(text for kinds in fitted for text in kinds)
+        rows.append([f"{kind}: {name}", len(fitted), sum(map(bool, fitted)), max(seen, key=seen.get, default="")])
+        print(*rows[-1][:3], dict(seen), flush=True)
+    table = pd.DataFrame(rows, columns=["analysis", "fits", "warned", "commonest warning"])
+    counts = table.groupby(table["analysis"].str.split(":").str[0])[["fits", "warned"]].sum()
     counts.loc["all"] = counts.sum()
     print(counts.assign(share=counts["warned"] / counts["fits"]).round(3))
+    if not names:
+        record("false_warnings", list(table), rows)
 
 
 if __name__ == "__main__":

@@ -224,7 +224,7 @@ CONFOUNDED = (
     built_in("omitted_confounder", (1, "A", 0.3), "z"),
 )
 # Their warnings ask for no term.
-OTHERS = second_wave, mediator, built_in("drift", (1, "A", 0.3), "W"), cluster_trial
+OTHERS = second_wave, mediator, built_in("drift", (1, "Intercept", 0.0), "W"), cluster_trial
 
 
 def measure(draw, seed):

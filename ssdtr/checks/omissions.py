@@ -132,7 +132,7 @@ def _warning(fits: Fits, omissions: Sequence[_Omission]) -> str:
     (position, _, (moved, name), move, _), spec = omissions[0], fits.cohort.spec
     place, stage, terms = f"Stage {position + 1}", spec.stages[position], [omission.term for omission in omissions]
     finding = (
-        f'the Q formula lacks "{lacking(stage.q, terms)}". Adding {"that" if len(terms) == 1 else "the first of these"} '
+        f'the Q formula lacks "{lacking(stage.q, terms)}". Adding {"the first of these" if terms[1:] else "that"} '
         f"moves {name}{f' of stage {moved + 1}' * (moved < position)} by {move:+.3g}, which is more than its standard "
         "error."
     )

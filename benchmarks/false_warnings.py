@@ -20,7 +20,7 @@ from benchmarks.tables import record
 from ssdtr import Stage
 
 sys.path.append(str(Path(__file__).parent))
-from real_data import STUDIES, Study
+from real_data import Study, studies
 
 # These are sound under dWOLS alone, and one is sound under nothing.
 NEEDS_DWOLS, UNSOUND = ("wrong_main_effects", "omitted_confounder", "omitted_first_effect"), ("drift",)
@@ -49,50 +49,19 @@ def with_confounders(draw, seed):
     return ssdtr.DWOLS(study.stages, study.reviewed(300, rng), study.imputation)
 
 
+def with_events(study, seed):
+    return study.model(study.cohort(np.random.default_rng(seed)))
+
+
 def further_real_studies(folder):
-    """Read trials on opioid use and HIV, a study of heart catheterisation, and readings of Wilms' tumour."""
-
-    def read(name):
-        return pd.read_csv(Path(folder) / f"{name}.csv")
-
-    rhc, hiv, wilms = read("rhc"), read("actg175"), read("twophase_nwtco")
-    confounders = " + ".join(rhc.columns[4:].drop(["cat1", "cat2", "ortho", "trauma", "malighx"]))
-    first = Stage("urine_clean_weeks1 ~ age + heroin_days_before * arm1", "arm1 ~ 1")
-    second = Stage(
-        "urine_clean_weeks2 ~ urine_clean_weeks1 + heroin_days_before * arm1 + age * arm2",
-        "arm2 ~ 1",
-        eligible="phase2 == 1",
-        otherwise=0,
-    )
-    weeks = ["urine_clean_weeks1", "urine_clean_weeks2"]
-    opioids = Stage("urine_clean_weeks ~ male + heroin_days_before + age * arm", "arm ~ 1")
+    """Read a trial of four drugs for HIV, and a study of heart catheterisation with 46 confounders."""
+    hiv, rhc = (pd.read_csv(folder / f"{name}.csv") for name in ("actg175", "rhc"))
+    terms = " + ".join(rhc.columns[4:].drop(["cat1", "cat2", "ortho", "trauma", "malighx"]))
+    drugs = Stage("cd420 ~ age + cd40 * C(arms)", "arms ~ 1", probability=0.25)
+    catheter = Stage(f"death30 ~ {terms} + swang1", f"swang1 ~ {terms}")
     return {
-        "CTN-0027": Study(
-            read("ctn_weeks").query("trial == 27").dropna(), [opioids], ["urine_clean_weeks"], "said_clean_weeks", 250
-        ),
-        "CTN-0030": Study(
-            read("ctn_weeks_two_stages"), [first, second], weeks, "said_clean_weeks1 + said_clean_weeks2", 200
-        ),
-        "ACTG 175": Study(
-            hiv, [Stage("cd420 ~ age + cd40 * C(arms)", "arms ~ 1", probability=0.25)], ["cd420"], "cd820 + cens", 400
-        ),
-        "RHC": Study(
-            rhc,
-            [Stage(f"death30 ~ {confounders} + swang1", f"swang1 ~ {confounders}")],
-            ["death30"],
-            "died_in_hospital + stay",
-            400,
-            {"higher_is_better": False},
-            ssdtr.DWOLS,
-        ),
-        "NWTCO": Study(
-            wilms,
-            [Stage("relapse ~ age + central * late", "late ~ age + central")],
-            ["central"],
-            "local",
-            500,
-            {"reviewed": ["central"], "higher_is_better": False},
-        ),
+        "ACTG 175": Study(hiv, [drugs], ["cd420"], "cd820 + cens", 400),
+        "RHC": Study(rhc, [catheter], ["death30"], "died_in_hospital + stay", 400, estimator=ssdtr.DWOLS),
     }
 
 
@@ -110,10 +79,9 @@ def analyses(folder=None):
         models["reviewed columns", name] = partial(with_reviewed_columns, getattr(reviewed_cohorts, name))
     for name in ("flags", "prescribers", "curved", "small"):
         models["confounders", name] = partial(with_confounders, getattr(confounded_cohorts, name))
-    models |= {("events", name): study.model for name, study in event_cohorts.SOUND.items()}
-    studies = {name: make() for name, make in STUDIES.items()}
-    studies |= further_real_studies(folder) if folder else {}
-    return models | {("real", name): study.model for name, study in studies.items()}
+    models |= {("events", name): partial(with_events, study) for name, study in event_cohorts.SOUND.items()}
+    real = {name: make() for name, make in studies(folder).items()} | (further_real_studies(folder) if folder else {})
+    return models | {("real", name): study.model for name, study in real.items()}
 
 
 def false_warnings(name, model, seed):
@@ -133,7 +101,7 @@ def false_warnings(name, model, seed):
 
 def main(replications=40, folder=None, *names):
     rows = []
-    for (kind, name), model in analyses(folder).items():
+    for (kind, name), model in analyses(folder and Path(folder)).items():
         if names and not {kind, name} & set(names):
             continue
         drawn = [false_warnings(name, model, 1000 + seed) for seed in range(int(replications))]

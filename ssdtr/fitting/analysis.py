@@ -151,7 +151,9 @@ class Analysis(ABC):
     def coefficients(self) -> Coefficients:
         solution, cov_type, covariance = self.solution, self.options.cov_type, self.covariance_of_scores
         bread = self.basis @ solution.inverse_jacobian(cov_type)
-        root = bread @ matrix_root(covariance.total)
+        pairs = zip(self.cohort.designs.stages, solution.coefficients, strict=False)
+        averaging = block_diag(*(stage.q.noise_of_averaging(coefficients) for stage, coefficients in pairs))
+        root = np.hstack([bread @ matrix_root(covariance.total), averaging])
         if root.shape[1] > len(root):
             root = np.linalg.qr(root.T)[1].T
         return Coefficients(self.in_user_units(solution), root)

@@ -19,9 +19,8 @@ from ssdtr.cohort.losses import LearnedLoss
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.sources import InMemory, Source
 from ssdtr.cohort.stages import LearnedStage, OrthonormalDesign
-from ssdtr.equations.arrays import spanning_basis
+from ssdtr.equations.arrays import matrix_root, spanning_basis
 from ssdtr.equations.recursion import REACHED
-from ssdtr.formula.columns import take
 from ssdtr.formula.functions import numbers
 
 T = TypeVar("T")
@@ -103,17 +102,9 @@ def _adjusted_stage(cohort: Cohort, position: int, scorer: Scorer, census: Seque
     if position not in scorer.scores:
         return stage
     q = _extended(stage.q, scorer.names(range(position + 1)), [labeled], position)
-    # Coefficients that are shown are those of the scores' mean given the main effects, so new patients need none.
     apart = {*spec.reviewed, *(earlier.treatment for earlier in spec.stages)}
     main = [at for at, column in enumerate(q.design.columns) if column.reads.isdisjoint(apart)]
-    rows = [
-        (take(part.columns, facing), int(facing.sum())) for part in census if (facing := part.facing(position)).any()
-    ]
-    x = np.nan_to_num(np.hstack([q.design.matrix(columns, size, main)[:, 0] for columns, size in rows]))
-    scores = np.hstack([[numbers(columns[name]) for name in q.scores] or np.empty((0, size)) for columns, size in rows])
-    basis, shown = spanning_basis(x) if main else np.empty((0, 0)), q.basis.copy()
-    shown[main] += basis @ (basis.T @ x) @ scores.T / x.shape[1] @ q.coordinates[len(shown) :]
-    stage = replace(stage, q=replace(q, basis=shown))
+    stage = replace(stage, q=_averaged(q, main, census, position) if main and q.scores else q)
     if stage.propensity is None or stage.confounders is None:
         return stage
     known = spec.reviewed.keys().isdisjoint(stage.propensity.design.formula.columns)
@@ -139,6 +130,22 @@ def _extended(
             coordinates, kept = np.column_stack([coordinates, direction / spread]), [*kept, at]
     coordinates = coordinates[[*range(width), *(width + at for at in kept)]]
     return replace(design, basis=coordinates[:width], scores=tuple(names[at] for at in kept), with_scores=coordinates)
+
+
+def _averaged(q: OrthonormalDesign, main: list[int], census: Sequence[Patients], position: int) -> OrthonormalDesign:
+    """Fold the scores' regression on the `main` effects into those, so that a prediction needs no confounders."""
+    parts = [part.take(part.facing(position)) for part in census]
+    x = np.nan_to_num(np.hstack([q.design.matrix(part.columns, part.size, main)[:, 0] for part in parts]))
+    scores = np.hstack([[numbers(part.columns[name]) for name in q.scores] for part in parts])
+    basis = spanning_basis(x)
+    pulls = np.zeros((len(q.basis), x.shape[1]))
+    pulls[main] = basis @ (basis.T @ x) / x.shape[1]
+    slopes = pulls @ scores.T
+    influence = (pulls[:, None] * (scores - slopes[main].T @ x)).reshape(slopes.size, -1)
+    if clusters := [part.cluster for part in parts if part.cluster is not None]:
+        influence = np.array([np.bincount(np.concatenate(clusters), row) for row in influence])
+    root = matrix_root(influence @ influence.T).reshape(*slopes.shape, -1)
+    return replace(q, basis=q.basis + slopes @ q.coordinates[len(q.basis) :], averaging=root)
 
 
 def _adjusted_loss(loss: LearnedLoss, scorer: Scorer, labeled: Patients) -> LearnedLoss:

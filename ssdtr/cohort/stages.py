@@ -59,6 +59,8 @@ class OrthonormalDesign:
         Further columns, from ``confounders=``, whose coefficients are never shown.
     with_scores : (design's columns and scores, width), optional
         The coordinates, where there are scores.
+    averaging : (design's columns, scores, anything), optional
+        A root of the covariance of the scores' slopes on the main effects, by which `basis` averages over them.
     """
 
     design: Design
@@ -66,6 +68,7 @@ class OrthonormalDesign:
     most_leverage: float = 0.0
     scores: tuple[str, ...] = ()
     with_scores: np.ndarray | None = None
+    averaging: np.ndarray | None = None
 
     @property
     def width(self) -> int:
@@ -75,6 +78,12 @@ class OrthonormalDesign:
     def coordinates(self) -> np.ndarray:
         """What maps the columns of `build` to orthonormal ones."""
         return self.basis if self.with_scores is None else self.with_scores
+
+    def noise_of_averaging(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return a root of what averaging over the confounders adds to the covariance of the main effects."""
+        if self.averaging is None:
+            return np.empty((len(self.basis), 0))
+        return self.coordinates[len(self.basis) :] @ coefficients @ self.averaging
 
     def build(self, rows: Columns, size: int) -> np.ndarray:
         """Return the design's columns and then the scores, (columns, points, patients)."""

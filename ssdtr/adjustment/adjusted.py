@@ -46,7 +46,7 @@ class Scorer:
         return tuple(name for scores in chosen for named in scores for name in named.columns)
 
     def _columns(self, patients: Patients) -> np.ndarray:
-        fold, columns = self.folds(patients), []
+        fold, columns = self.folds(patients), [np.empty((0, patients.size))]
         for position, scores in self.scores.items():
             x, facing = self.predictors[position](patients), patients.known_to_face(position)
             columns += [named.score(x, fold).T * facing for named in scores]
@@ -87,7 +87,8 @@ def with_scores(cohort: Cohort, adjuster: str | Sequence[Any], seed: int) -> Coh
     labeled, census, designs = cohort.labeled, cohort.census.parts(cohort.labeled, cohort.sources), cohort.designs
     stages = tuple(_adjusted_stage(cohort, position, scorer, census) for position in range(len(designs.stages)))
     losses = tuple(_adjusted_loss(loss, scorer, labeled) for loss in designs.losses)
-    features = designs.features.with_scores({at: scorer.names(range(at, at + 1)) for at in scorer.scores})
+    by_stage = {position: scorer.names(range(position, position + 1)) for position in scorer.scores}
+    features = designs.features.with_scores(by_stage) if scorer.names() else designs.features
     as_read = replace(cohort.as_read, columns=labeled.columns | cohort.as_read.columns)
     picked = tuple(
         {named.kind: named.score.learner for named in scorer.scores.get(at, ())} for at in range(len(stages))

@@ -86,6 +86,19 @@ class Task:
             return -(_log_chances(predictions) * self.targets[rows]).sum(axis=-1) @ self.weight[rows]
         return (predictions[..., 0] - self.y[rows]) ** 2 @ self.weight[rows]
 
+    def goes_with(self, scores: np.ndarray) -> bool:
+        """Tell whether held-out scores rise with what they predict, beyond the given terms.
+
+        Scores that are only noise tend to fall with it, since each fold errs against the others. A slope fitted to
+        them would be negative and large, and would magnify the noise.
+        """
+        root = np.sqrt(self.weight)[:, None]
+        given, scores = root * (self.given @ self.basis), root * scores
+        beyond = scores - given @ np.linalg.lstsq(given, scores, rcond=None)[0]
+        if self.n_arms:
+            beyond = np.hstack([np.zeros_like(root), beyond]) - beyond.sum(axis=1, keepdims=True) / self.n_arms
+        return bool((beyond * root * self.targets).sum() > 0)
+
     def residuals(self, predictions: np.ndarray) -> np.ndarray:
         """Return the residuals on the scale of the scores; for log odds, a cautious Newton step."""
         if not self.n_arms:

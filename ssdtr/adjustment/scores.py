@@ -6,7 +6,6 @@ second score learns from the reviewed charts what the first has missed.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,7 +21,6 @@ from ssdtr.cohort.patients import Patients
 from ssdtr.equations.arrays import spanning_basis
 from ssdtr.errors import DataError
 from ssdtr.formula.design import Design
-from ssdtr.imputation.training import SURROGATE
 
 # Beside the confounders, the surrogates are stretched by this, so that they are penalised less.
 _SURROGATE_STRETCH = 3.0
@@ -47,15 +45,17 @@ def learn_scores(training: Training, adjuster: Adjuster) -> dict[int, list[Named
         if cohort.spec.rewards(position):
             total = total + (outcome := training.stack(stage.outcome))
             recorded += [outcome] * (position in cohort.spec.recorded)
-        scores[position] = list(stage.treatment_scores()) if spec.confounders and spec.propensity else []
+        if spec.confounders and spec.propensity:
+            stage.learn_treatment_scores()
         proxies = [*recorded, later_effects] if later_effects.any() else recorded
-        prognostic, effects = stage.prognostic_scores(total - later_effects, proxies)
-        scores[position] += prognostic
-        later_effects = later_effects + effects
+        later_effects = later_effects + stage.learn_prognostic_scores(total - later_effects, proxies)
+        scores[position] = stage.scores
     return dict(sorted(scores.items()))
 
 
 class _Stage:
+    """One stage over the training patients. It gathers the `scores` that it learns."""
+
     def __init__(self, training: Training, adjuster: Adjuster, position: int) -> None:
         self.training, self.adjuster, self.position, self.cohort = training, adjuster, position, training.cohort
         self.stage, self.x = training.cohort.designs.stages[position], training.x[position]
@@ -63,6 +63,7 @@ class _Stage:
         self.n_arms, self.in_census = len(self.decision.arms), training.in_census & training.facing(position)
         self.in_review = training.labeled & training.stack(lambda part: part.facing(position))
         self.received = training.stack(lambda part: self.decision.received(part.columns[self.decision.treatment]))
+        self.scores: list[NamedScore] = []
 
     def outcome(self, patients: Patients) -> np.ndarray:
         values = patients.outcome(str(self.cohort.spec.stages[self.position].outcome))
@@ -71,7 +72,7 @@ class _Stage:
     @cached_property
     def surrogates(self) -> np.ndarray:
         features = self.cohort.designs.features
-        return self.training.stack(lambda part: features.build(part)[features.roles == SURROGATE])
+        return self.training.stack(lambda part: features.build(part)[features.from_surrogates])
 
     @cached_property
     def review_weight(self) -> np.ndarray:
@@ -89,7 +90,7 @@ class _Stage:
 
         return self.training.stack(build)
 
-    def task(self, rows: np.ndarray, y: np.ndarray, given: np.ndarray, by_review: bool, n_arms: int = 0) -> Task:
+    def task(self, rows: np.ndarray, y: np.ndarray, given: np.ndarray, by_review: bool, of_arms: bool = False) -> Task:
         """`given` is (terms, patients). `by_review` says that the rows are labelled patients who stand for the rest."""
         if rows.sum() < 10 or np.ptp(self.training.fold[rows]) == 0:
             raise DataError(
@@ -99,11 +100,11 @@ class _Stage:
         given = np.vstack([given[:, rows], np.ones(rows.sum())])
         weight = self.review_weight[rows] if by_review else np.ones(rows.sum())
         held, settings = np.eye(self.n_arms)[self.received][:, 1:], np.eye(self.n_arms)[:, 1:]
-        if n_arms or (self.decision.treatment in self.reviewed and not by_review):
+        if of_arms or (self.decision.treatment in self.reviewed and not by_review):
             held, settings = self.closed.T, np.zeros((1, len(self.closed)))
         # The weights add up to the effective number of patients, on which the penalty depends.
         weight, fold = weight * weight.sum() / (weight @ weight), self.training.fold[rows]
-        names = self.training.predictors[self.position].names
+        names, n_arms = self.training.predictors[self.position].names, self.n_arms * of_arms
         return Task(
             self.x[rows], given.T, spanning_basis(given), y[rows], weight, fold, held[rows], settings, n_arms, names
         )
@@ -123,36 +124,31 @@ class _Stage:
 
         return self.training.stack(build)
 
-    def named(self, kind: str, score: Score, by_arm: bool = False) -> NamedScore:
-        suffixes = [f" of {arm}" for arm in self.decision.arms[1:]] if by_arm and self.n_arms > 2 else [""]
-        return NamedScore(kind, tuple(f"{kind}{suffix} at stage {self.position + 1}" for suffix in suffixes), score)
+    def learn(self, kind: str, task: Task, is_second: bool = False) -> Score:
+        """Learn a score, and keep it if it is of use. A second score rests on few, so it needs clear evidence."""
+        score = (self.adjuster.second if is_second else self.adjuster.first)(task)
+        if (score.informative or not is_second) and task.goes_with(score(task.x, task.fold)):
+            kind, arms = "reviewed " * is_second + kind, self.decision.arms[1:]
+            suffixes = [f" of {arm}" for arm in arms] if task.n_arms > 2 else [""]
+            columns = tuple(f"{kind}{suffix} at stage {self.position + 1}" for suffix in suffixes)
+            self.scores.append(NamedScore(kind, columns, score))
+        return score
 
-    def held_out(self, score: Score) -> np.ndarray:
-        return score(self.x, self.training.fold).T
-
-    def treatment_scores(self) -> Iterator[NamedScore]:
+    def learn_treatment_scores(self) -> None:
         """Learn the log odds of each later arm against the first."""
         assert self.stage.propensity is not None
-        spec, design, first = self.cohort.spec, self.stage.propensity.design, []
-        is_reviewed = self.decision.treatment in self.reviewed and self.cohort.n_unlabeled > 0
+        cohort, design, first = self.cohort, self.stage.propensity.design, []
+        is_reviewed = self.decision.treatment in self.reviewed and cohort.n_unlabeled > 0
+        told_by_review = self.position in cohort.designs.inclusion.told_by_review
         if not is_reviewed or len(self.surrogates):
-            arms, given = self.likely_arms() if is_reviewed else self.received, [self.terms(design, False), self.closed]
-            score = self.adjuster.first(
-                self.task(self.in_census & (arms >= 0), arms, np.vstack(given), False, self.n_arms)
-            )
-            yield self.named("treatment score", score, True)
-            if not (
-                is_reviewed
-                or spec.review_tells_who_belongs
-                or self.position in self.cohort.designs.inclusion.told_by_review
-            ):
+            arms = self.likely_arms() if is_reviewed else self.received
+            given = np.vstack([self.terms(design, False), self.closed])
+            score = self.learn("treatment score", self.task(self.in_census & (arms >= 0), arms, given, False, True))
+            if not (is_reviewed or told_by_review or cohort.spec.review_tells_who_belongs):
                 return
-            first = [self.held_out(score)]
-        given = [self.terms(design, True), self.closed, *first]
-        task = self.task(self.in_review, self.received, np.vstack(given), True, self.n_arms)
-        score = (self.adjuster.second if first else self.adjuster.first)(task)
-        if score.informative or not first:
-            yield self.named("reviewed treatment score" if first else "treatment score", score, True)
+            first = [score(self.x, self.training.fold).T]
+        given = np.vstack([self.terms(design, True), self.closed, *first])
+        self.learn("treatment score", self.task(self.in_review, self.received, given, True, True), bool(first))
 
     def likely_arms(self) -> np.ndarray:
         """Return the arm that the surrogates of a reviewed treatment raise the chance of most."""
@@ -165,38 +161,29 @@ class _Stage:
         regression = Penalised(task.with_predictors(np.hstack([z[rows], task.x])), Curves())
         return z @ regression.score.slopes.mean(axis=0)[: z.shape[1], 0]
 
-    def prognostic_scores(self, total: np.ndarray, proxies: list[np.ndarray]) -> tuple[list[NamedScore], np.ndarray]:
+    def learn_prognostic_scores(self, total: np.ndarray, proxies: list[np.ndarray]) -> np.ndarray:
         """Learn the confounders' part in the `total` outcome from here on, less the later treatments' effects.
 
-        Also return this treatment's effect, as far as it reads no reviewed column, against the mean over the arms.
+        Return this treatment's effect, as far as it reads no reviewed column, against the mean over the arms.
         """
-        training, spec, q = self.training, self.cohort.spec, self.decision.q
+        training, spec, q, kind = self.training, self.cohort.spec, self.decision.q, "prognostic score"
         followed = training.stack(lambda part: part.as_candidates.where(FOLLOWED, len(spec.stages) - 1))
         everyone, reviewed = self.in_census & followed, self.in_review & followed & np.isfinite(total)
-        given, scores = self.terms(q, False), []
+        known, with_reviewed = self.terms(q, False), self.terms(q, True)
         if not any(column.is_outcome and column.stage >= self.position for column in spec.revealed):
-            score = self.adjuster.first(self.task(everyone & np.isfinite(total), total, given, False))
-            scores.append(self.named("prognostic score", score))
+            score = self.learn(kind, self.task(everyone & np.isfinite(total), total, known, False))
         elif 2 * reviewed.sum() > everyone.sum() or not len(self.surrogates):
-            score = self.adjuster.first(self.task(reviewed, total, self.terms(q, True), True))
-            scores.append(self.named("prognostic score", score))
+            score = self.learn(kind, self.task(reviewed, total, with_reviewed, True))
         else:
-            index, with_reviewed = np.vstack([self.surrogates, *proxies]), self.terms(q, True)
-            # A lone surrogate is its own index, whichever charts were drawn.
-            index = (
-                Scale.learn(index[:, everyone])(index).sum(axis=1)
-                if len(index) == 1
-                else self.index(reviewed, total, index, with_reviewed)
-            )
-            first = self.adjuster.first(self.task(everyone, index, given, False))
-            score = self.adjuster.second(
-                self.task(reviewed, total, np.vstack([with_reviewed, self.held_out(first)]), True)
-            )
-            scores = [
-                self.named("prognostic score", first),
-                *[self.named("reviewed prognostic score", score)] * score.informative,
-            ]
-        return scores, self.effects(given, score.given_slopes[:, 0])
+            stand_ins = np.vstack([self.surrogates, *proxies])
+            if len(stand_ins) == 1:
+                index = Scale.learn(stand_ins[:, everyone])(stand_ins).sum(axis=1)
+            else:
+                index = self.index(reviewed, total, stand_ins, with_reviewed)
+            first = self.learn(kind, self.task(everyone, index, known, False))
+            given = np.vstack([with_reviewed, first(self.x, training.fold).T])
+            score = self.learn(kind, self.task(reviewed, total, given, True), is_second=True)
+        return self.effects(known, score.given_slopes[:, 0])
 
     def effects(self, terms: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         which = [at for at in self.decision.effects if self.decision.q.columns[at].reads.isdisjoint(self.reviewed)]

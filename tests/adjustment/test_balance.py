@@ -21,7 +21,9 @@ def difference(x, arm, weight, counts=1.0, arms=(0, 1)):
     x, counts = x.astype(float), counts * x.notna()
     groups = [(arm == level) & (counts > 0) for level in arms]
     plain = [np.average(x[rows], weights=counts[rows]) for rows in groups]
-    variances = [np.average((x[rows] - mean) ** 2, weights=counts[rows]) for rows, mean in zip(groups, plain, strict=True)]
+    variances = [
+        np.average((x[rows] - mean) ** 2, weights=counts[rows]) for rows, mean in zip(groups, plain, strict=True)
+    ]
     weighted = [np.average(x[rows], weights=(counts * weight)[rows]) for rows in groups]
     return np.diff([plain, weighted])[:, 0] / np.sqrt(np.mean(variances))
 
@@ -38,7 +40,13 @@ def test_numbers_squares_categories_and_blanks(stage):
     fit = fitted(data, stage, adjuster="auto", missing="indicator")
     assert fit.propensities().index.equals(data.index) and np.allclose(fit.propensities()[[0, 1]].sum(axis=1), 1)
     table, weight = fit.treatment_balance().table, inverse(fit, data.A)
-    rows = {"c1": data.c1, "c3": data.c3, "c3^2": (data.c3 - data.c3.mean()) ** 2, "is.na(c3)": data.c3.isna(), "site[b]": data.site == "b"}
+    rows = {
+        "c1": data.c1,
+        "c3": data.c3,
+        "c3^2": (data.c3 - data.c3.mean()) ** 2,
+        "is.na(c3)": data.c3.isna(),
+        "site[b]": data.site == "b",
+    }
     for name, x in rows.items():
         assert np.allclose(table.loc[name, ["before", "after"]], difference(x, data.A, weight))
     assert not any("Rare" in row or "score" in row for row in table.index)
@@ -60,7 +68,9 @@ def test_the_reviewed_stand_for_the_rest_where_the_propensity_reads_their_chart(
     data = DATA.assign(chance=np.where(DATA.W > 1, 0.6, 0.2))
     read = np.random.default_rng(0).random(len(data)) < data.chance
     data = data.assign(Y=data.truth.where(read), u=data.u.where(read))
-    fit = fitted(data, ssdtr.Stage("Y ~ u + x * A", "A ~ u"), adjuster="auto", reviewed=["u"], label_probability="chance")
+    fit = fitted(
+        data, ssdtr.Stage("Y ~ u + x * A", "A ~ u"), adjuster="auto", reviewed=["u"], label_probability="chance"
+    )
     table = fit.treatment_balance().table
     for name in ("u", "x"):
         assert np.allclose(table.loc[name], difference(data[name], data.A, inverse(fit, data.A), read / data.chance))
@@ -86,7 +96,9 @@ def test_treatment_by_cluster_is_no_imbalance():
     ward, mix = np.arange(len(DATA)) % 40, rng.normal(size=40)
     data = DATA.assign(ward=ward, A=rng.permutation(40)[ward] % 2, x=DATA.x + 3 * mix[ward])
     data = data.assign(Y=data.x + rng.normal(size=len(data)))
-    balance = fitted(data, ssdtr.Stage("Y ~ x + A", "A ~ 1", probability=0.5), adjuster="auto", cluster="ward").treatment_balance()
+    balance = fitted(
+        data, ssdtr.Stage("Y ~ x + A", "A ~ 1", probability=0.5), adjuster="auto", cluster="ward"
+    ).treatment_balance()
     assert balance.table.after.abs().max() > 0.25 and not balance.warnings
 
 
@@ -95,7 +107,7 @@ def test_the_love_plot_and_the_summary_use_the_readers_names():
     stage = replace(STAGE, confounders=" + ".join(["c1", "c2", "site", *data.filter(like="z")]))
     balance = fitted(data, stage, labels={"c1": "Creatinine"}).treatment_balance()
     ax = balance.plot(ax=Figure().add_subplot())
-    assert [label.get_text() for label in ax.get_yticklabels()][0] == "Creatinine" and "Creatinine²" in str(balance)
+    assert ax.get_yticklabels()[0].get_text() == "Creatinine" and "Creatinine²" in str(balance)
     before, after = (line.get_xdata() for line in ax.get_lines()[1:])
     assert len(before) == 25 and np.allclose([before[0], after[0]], balance.table.loc["c1"].abs())
 

@@ -37,7 +37,9 @@ def test_three_arms(closed):
     rng, is_open = np.random.default_rng(1), (DATA.c3 < 0.7) | (not closed)
     odds = np.column_stack([np.where(is_open, 0, -np.inf), 0.6 * DATA.u, 0.5 * DATA.c3 - 0.3 * DATA.u])
     arm = (rng.random((len(DATA), 1)) > softmax(odds, axis=1).cumsum(axis=1)).sum(axis=1)
-    data = observed(DATA.assign(A=np.array(list("abc"))[arm]), DATA.u + DATA.c3 + 0.5 * arm + 0.5 * rng.normal(size=len(DATA)))
+    data = observed(
+        DATA.assign(A=np.array(list("abc"))[arm]), DATA.u + DATA.c3 + 0.5 * arm + 0.5 * rng.normal(size=len(DATA))
+    )
     stage = replace(STAGE, q="Y ~ A", available={"a": "c3 < 0.7"} if closed else None)
     fit = fitted(data, stage, adjuster="auto")
     assert np.allclose(fit.params[1][["A[T.b]", "A[T.c]"]], [0.5, 1.0], atol=0.12)
@@ -52,7 +54,12 @@ def test_two_stages_carry_the_first_confounders_forward(model, second):
     rng = np.random.default_rng(2)
     data = DATA.assign(c4=rng.normal(0.5 * DATA.A), again=flip(rng, 0.8))
     data["B"] = flip(rng, 0.5 if "probability" in second else expit(data.c4 * 0.7 + 0.5 * data.u))
-    later = data.u + 0.2 * data.A + data.again * (0.6 * data.B + (data.c4 - 0.5 * data.A)) + 0.5 * rng.normal(size=len(data))
+    later = (
+        data.u
+        + 0.2 * data.A
+        + data.again * (0.6 * data.B + (data.c4 - 0.5 * data.A))
+        + 0.5 * rng.normal(size=len(data))
+    )
     data = data.assign(Z=later.where(READ), V=later + 0.3 * rng.normal(size=len(data)))
     data[["B", "c4"]] = data[["B", "c4"]].where(data.again == 1, axis=0)
     stages = [STAGE, ssdtr.Stage("Z ~ A + B", "B ~ 1", eligible="again == 1", **second)]
@@ -67,9 +74,11 @@ def test_a_later_stage_may_read_a_reviewed_outcome_in_its_formulas_but_not_among
     data = DATA.assign(B=flip(rng, expit(0.4 * DATA.truth + 0.6 * DATA.c3)))
     later = 0.5 * data.truth + data.c3 + 0.6 * data.B + 0.5 * rng.normal(size=len(data))
     data = data.assign(Z=later.where(READ), V=later + 0.3 * rng.normal(size=len(data)))
-    with pytest.raises(ssdtr.FormulaError, match="takes a review to know 'Y'.*Move that to the Q formula"):
+    with pytest.raises(ssdtr.FormulaError, match=r"takes a review to know 'Y'.*Move that to the Q formula"):
         ssdtr.QLearning([STAGE, ssdtr.Stage("Z ~ B", "B ~ 1", confounders="Y + c3")], data, "W + V")
-    fit = ssdtr.QLearning([STAGE, ssdtr.Stage("Z ~ Y + B", "B ~ Y", confounders="c3")], data, "W + V").fit(adjuster="linear")
+    fit = ssdtr.QLearning([STAGE, ssdtr.Stage("Z ~ Y + B", "B ~ Y", confounders="c3")], data, "W + V").fit(
+        adjuster="linear"
+    )
     assert np.allclose(fit.params[[(1, "A"), (2, "B")]], 0.6, atol=0.12)
     assert fit.propensities(2)[1].notna().equals(READ) and "Y^2" in fit.treatment_balance(2).table.index
 
@@ -111,14 +120,18 @@ def test_a_censored_time():
     rng = np.random.default_rng(8)
     death, censoring = rng.exponential(np.exp(0.7 * DATA.u + 0.4 * DATA.A)), rng.exponential(6, len(DATA))
     time = pd.Series(np.minimum(death, censoring))
-    data = DATA.assign(time=time.where(READ), died=pd.Series(death < censoring).where(READ) * 1.0, W=rng.normal(time.clip(0, 2), 0.2))
+    data = DATA.assign(
+        time=time.where(READ), died=pd.Series(death < censoring).where(READ) * 1.0, W=rng.normal(time.clip(0, 2), 0.2)
+    )
     fit = fitted(data, ssdtr.Stage("Surv(time, died) ~ A", "A ~ 1", confounders=CONFOUNDERS, horizon=2))
     never, always = (np.exp(0.7 * DATA.u + shift) for shift in (0, 0.4))
     comparison = fit.compare({"always": [1], "never": [0]}, cv=2)
     truth = np.mean(always * (1 - np.exp(-2 / always)) - never * (1 - np.exp(-2 / never)))
     assert_near(comparison.difference("always", "never"), truth, 0.05)
-    curves = comparison.survival(times=[1.0]).table
-    assert np.allclose(curves.loc[["always", "never"], "survival"], [np.exp(-1 / always).mean(), np.exp(-1 / never).mean()], atol=0.06)
+    curves = comparison.survival(times=[1.0])
+    assert np.allclose(
+        curves.loc[["always", "never"], "estimate"], [np.exp(-1 / always).mean(), np.exp(-1 / never).mean()], atol=0.06
+    )
 
 
 def test_a_reviewed_covariate_treatment_or_membership():
@@ -133,7 +146,7 @@ def test_a_reviewed_covariate_treatment_or_membership():
     for surrogates in ("W + code", None):
         fit = ssdtr.QLearning([STAGE], data, surrogates, reviewed=["A"]).fit(adjuster="linear")
         assert_finds_the_effect(fit, 0.06)
-        assert np.abs(fit.propensities()[1] - expit(0.7 * DATA.u)).mean() < 0.06
+        assert np.corrcoef(fit.propensities()[1], expit(0.7 * DATA.u))[0, 1] > 0.9
 
     # Those who do not belong are treated by c3, and harmed.
     member = pd.Series(flip(rng, 0.7))

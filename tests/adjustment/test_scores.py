@@ -41,11 +41,18 @@ def test_a_right_small_model_gives_what_writing_it_out_gives(model, method):
 def test_straight_scores_warn_of_curved_confounding_and_the_advice_mends_it():
     with warnings.catch_warnings(record=True, action="always") as caught:
         straight = fitted(CURVED)
-    assert any('unlike in c1' in str(w.message) and 'adjuster="auto"' in str(w.message) for w in caught)
+    assert any("unlike in c1" in str(w.message) and 'adjuster="auto"' in str(w.message) for w in caught)
     assert straight.params[1, "A"] > 0.8
     flexible = fitted(CURVED, adjuster="auto")
     assert_finds_the_effect(flexible, 0.05)
     assert record_of(flexible).facts.learners[0]["prognostic score"] == "boosting"
+
+
+def test_confounders_that_tell_nothing_leave_the_plain_fit():
+    data = DATA.assign(Y=DATA.truth, same=1.0)
+    scored = fitted(data, ssdtr.Stage("Y ~ u + x * A", "A ~ u + x", confounders="same + u"))
+    plain = fitted(data, ssdtr.Stage("Y ~ u + x * A", "A ~ u + x"), adjuster="auto")
+    assert np.allclose([scored.params, scored.bse], [plain.params, plain.bse])
 
 
 def test_auto_keeps_to_straight_lines_where_they_fit():
@@ -71,14 +78,18 @@ def test_no_surrogate_or_several_or_every_chart_read():
 def test_neither_the_order_of_the_rows_nor_the_units_matter():
     data = CURVED.iloc[:1500]
     first, second = (
-        fitted(table, adjuster="auto") for table in (data, data.assign(c1=100 + 7 * data.c1).sample(frac=1, random_state=0))
+        fitted(table, adjuster="auto")
+        for table in (data, data.assign(c1=100 + 7 * data.c1).sample(frac=1, random_state=0))
     )
     assert np.allclose(first.params, second.params, atol=1e-7) and np.allclose(first.bse, second.bse, atol=1e-7)
 
 
 def test_equal_rows_are_spread_over_the_folds():
     """With categories alone most rows have twins, and a fold made of twins would give their treatment away."""
-    data, stage = DATA.assign(W=1 * (DATA.W > 0), x=np.sign(DATA.x)), ssdtr.Stage("Y ~ x * A", "A ~ 1", confounders="site")
+    data, stage = (
+        DATA.assign(W=1 * (DATA.W > 0), x=np.sign(DATA.x)),
+        ssdtr.Stage("Y ~ x * A", "A ~ 1", confounders="site"),
+    )
     first, second = fitted(data, stage), fitted(data.iloc[::-1], stage)
     assert np.allclose(first.params, second.params)
     assert np.abs(first.propensities()[1] - data.groupby("site").A.transform("mean")).max() < 0.1

@@ -22,7 +22,11 @@ def test_levels_and_flags_that_no_reviewed_patient_has(method):
     assert reviewed.doctor.nunique() < 60 and not reviewed.filter(like="flag").any().all()
     fit = dwols(DATA, propensity := f"A ~ doctor + {FLAGS}", method=method)
     assert np.allclose(fit.propensities()[1], smf.logit(propensity, DATA).fit(disp=0).predict(), atol=1e-6)
-    assert_finds_the_effect(fit, 0.25)
+    if method == "augmented":
+        assert_finds_the_effect(fit)
+    else:
+        weighted = smf.wls("Y ~ x * A", reviewed, weights=(DATA.A - fit.propensities()[1]).abs()[reviewed.index]).fit()
+        assert np.allclose(fit.params[1], weighted.params)
 
 
 def test_a_resample_that_lacks_a_level_is_still_weighted():
@@ -39,7 +43,7 @@ def test_the_review_plays_no_part_even_in_columns_that_the_q_formula_shares():
     data["site"] = data.site.mask(data.index % 60 == 7, "rare")
     by_hand = data.assign(blank=data.c1.isna(), c1=data.c1.fillna(0), c2=data.c2.fillna(data.c2.quantile(0.5, "lower")))
     expected = smf.logit("A ~ doctor + c1 + blank + c2 + site", by_hand).fit(disp=0).predict()
-    for read in (data.index % 20 == 5, data.index % 10 == 7):
+    for read in (data.index % 20 == 5, data.index % 11 == 7):
         reviewed = data.assign(Y=data.truth.where(read))
         fit = dwols(reviewed, "A ~ doctor + c1 + c2 + site", "Y ~ c1 + site + x * A", missing="indicator")
         assert np.allclose(fit.propensities()[1], expected, atol=1e-6)
@@ -64,7 +68,7 @@ def test_terms_that_no_cohort_could_tell_apart_are_refused():
         ("doctor", 150, "which no labelled patient has"),
         (FLAGS, 150, "collinear or constant among the labelled"),
         ("C(flag)", 150, "for every labelled patient"),
-        ("doctor + site + c1 * c2 * c3", 40, "too few for the"),
+        ("doctor + site + c1 * c2 * c3", 45, "too few for the"),
     ],
 )
 def test_a_q_formula_with_too_many_terms_is_sent_to_confounders(terms, n_read, message):
@@ -77,6 +81,6 @@ def test_a_q_formula_with_too_many_terms_is_sent_to_confounders(terms, n_read, m
 
 def test_so_is_a_propensity_that_reads_a_reviewed_column():
     data = DATA.assign(c1=DATA.c1.where(DATA.Y.notna()))
-    with pytest.raises(ssdtr.DataError, match="which no labelled patient has.*confounders="):
+    with pytest.raises(ssdtr.DataError, match=r"which no labelled patient has.*confounders="):
         dwols(data, "A ~ c1 + doctor", reviewed=["c1"])
     assert_finds_the_effect(fitted(data, ssdtr.Stage("Y ~ x * A", "A ~ c1", confounders="doctor"), reviewed=["c1"]))

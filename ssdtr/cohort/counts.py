@@ -23,7 +23,7 @@ class StageCounts:
     ----------
     flow : Counter
         Those who `entered`, `faced` the decision, `skipped` it or were `lost`, and whose outcome was `reviewed`.
-        Of those with something to review, it has who are `eligible` and `followed`. It also counts the
+        Of those with something to review, it has who are `eligible`, `treated` and `followed`. It also counts the
         `lost_ineligible`, who were lost before the decision and are known not to face it, and the lost
         who `returned` for its treatment.
     skipping : str
@@ -96,6 +96,7 @@ def _count_stage(
             lost & ~patients.where(STAYED, position, REACHED) & ~patients.where(MAY_FACE, position)
         )
     treated = designs.inclusion.follow_up.treated(patients.columns, position) if patients.course else facing
+    flow["treated"] = treated & ~patients.settled
     flow["returned"] = treated & ~facing & ~followed
     skipping = flow["skipped"] & followed
     if skipping.any():

@@ -75,9 +75,13 @@ def _sums(
 
 
 def allocation_words(decision: Decision, allocation: Allocation) -> str:
-    given = [f"{arm_name(decision, at)} to {percent(share)}" for at, share in enumerate(allocation.recommended)]
+    given = [
+        f"{arm_name(decision, at)} to {percent(share)}"
+        for at, share in enumerate(allocation.recommended)
+        if not share < 1e-9
+    ]
     whom = "the patients who face this decision" if decision.eligible else "the patients"
     return (
         f"Of {whom}, the rule gives {in_words(given)}. "
-        f"That differs from the care given for {percent(allocation.changed)}."
+        f"For {percent(allocation.changed)} of them, this is not the treatment that they were given."
     )

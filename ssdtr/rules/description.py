@@ -33,13 +33,17 @@ from ssdtr.readers.table import Kind
 from ssdtr.rules import cases as rule_cases
 from ssdtr.rules.allocation import Allocation, allocate, allocation_words, chosen_arms
 from ssdtr.rules.cases import Case, Variable
+from ssdtr.rules.gaps import gap_words
 from ssdtr.rules.linear import Shrinkage, StageRule
+from ssdtr.rules.shrunk.advice import noise_words
 from ssdtr.rules.terms import score_terms
 
 if TYPE_CHECKING:
     from ssdtr.display.tables import TextTable
 
 _DIGITS_WITHOUT_DATA = 5
+# A case with a smaller share of the patients is set aside, as long as all such cases stay under three times that.
+_RARE_CASE = 0.01
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class _Described(FittedStage):
     cases: list[Case] | None
     digits: int
     allocation: Allocation | None
+    set_aside: Sequence[int] = ()
 
 
 class Description(Prose):
@@ -131,7 +136,9 @@ class Description(Prose):
             )
         if stage.shrinkage:
             notes += [stage.shrinkage.words(), "Its intervals are credible intervals, under the model that shrinks it."]
-        return [*parts, " ".join(notes)] if notes else parts
+        else:
+            notes += noise_words(rule.decision, rule.params, rule.root)
+        return [*parts, *([" ".join(notes)] if notes else []), *gap_words(rule.decision, rule.gaps)]
 
     def _on_blanks(self, stage: _Described) -> list[str]:
         """Say what stands in for a blank, unless the cases list it."""
@@ -170,7 +177,14 @@ class Description(Prose):
             ]
         if parts and number is not None:
             return [" ".join(parts + footnote)]
-        names, cells = [case.words(self._names) for case in cases], list(zip(*columns.values(), strict=True))
+        shown = [at for at in range(len(cases)) if at not in stage.set_aside]
+        names, cells = (
+            [cases[at].words(self._names) for at in shown],
+            [[c[at] for c in columns.values()] for at in shown],
+        )
+        if count := len(stage.set_aside):
+            rare = f"{count} cases are" if count > 1 else "One case is"
+            footnote.append(f"{rare} set aside, since hardly any patient is in {'them' if count > 1 else 'it'}.")
         return [*parts, TextTable("", names, cells, list(columns)), *footnote]
 
     def _advantages(self, stage: _Described, cases: list[Case]) -> list[str]:
@@ -201,6 +215,8 @@ class Description(Prose):
             decision.q.factors[node].width > 1 for at in decision.effects for node, _ in decision.q.columns[at].parts
         ):
             meaning += " Curves cannot be worked out by hand: use recommend, or a tree."
+        if stage.allocation and (only := np.flatnonzero(stage.allocation.recommended > 1 - 1e-9)).size:
+            lines.insert(0, f"In these data the rule gives {arm_name(decision, only[0])} to everyone.")
         return [*lines, meaning]
 
 
@@ -237,8 +253,11 @@ def _describe(stage: FittedStage, kinds: dict[str, Kind], analysis: Analysis | N
     grouping = partial(rule_cases.case_numbers, cases, rule.decision) if cases else None
     learned = partial(chosen_arms, analysis.rule_solution, at)
     allocation = allocate(analysis.sample, at, len(rule.decision.arms), learned, grouping, len(cases or [0]))
+    rarest = np.argsort(allocation.groups, kind="stable")
+    shares = allocation.groups[rarest]
+    set_aside = rarest[(shares < _RARE_CASE) & (shares.cumsum() < 3 * _RARE_CASE)].tolist()
     allocation = allocation.hiding(stage.n_facing, min_count)
-    return described(variables, cases, _digits_needed(rule, analysis), allocation)
+    return described(variables, cases, _digits_needed(rule, analysis), allocation, set_aside)
 
 
 def _arms(rule: StageRule, columns: Columns, size: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from ssdtr.formula.design import Design
 from ssdtr.readers.table import Kind
 from ssdtr.rules.new_patients import NewPatients
 from ssdtr.rules.rule import LearnedRule
-from ssdtr.rules.storage import checked_array, decision_json, read_decision
+from ssdtr.rules.storage import checked_array, read_decision, read_gaps
 from ssdtr.rules.terms import rule_columns
 
 
@@ -86,7 +86,7 @@ class StageRule(LearnedRule):
     def to_json(self) -> dict[str, Any]:
         numbers = {"params": self.params.tolist(), "covariance_root": self.root.tolist()}
         shrunk = self.shrinkage and {key: np.array(value).tolist() for key, value in vars(self.shrinkage).items()}
-        return {**decision_json(self.decision), "design": self.decision.q.to_json(), **numbers, "shrunk": shrunk}
+        return {**super().to_json(), "design": self.decision.q.to_json(), **numbers, "shrunk": shrunk}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any], number: int, sign: int, n_coefficients: int) -> StageRule:
@@ -99,7 +99,7 @@ class StageRule(LearnedRule):
             size, kept = len(decision.effects), None if shrunk["kept"] is None else float(shrunk["kept"])
             arrays = checked_array(shrunk["effects"], size), checked_array(shrunk["root"], size, size)
             shrinkage = Shrinkage(*arrays, float(shrunk["borrowed"]), kept)
-        return cls(number, decision, params, root, sign, shrinkage)
+        return cls(number, decision, params, root, sign, shrinkage, gaps=read_gaps(saved, decision))
 
     def by_arm(self, rows: Columns, size: int, which: list[int]) -> np.ndarray:
         return self.decision.under_each_arm(rows, size, which)[:, :, 0]

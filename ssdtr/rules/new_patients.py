@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ssdtr.cohort.decision import Decision
 from ssdtr.cohort.follow_up import holds
-from ssdtr.errors import DataWarning, listing, warn
+from ssdtr.errors import DataError, DataWarning, InputError, listing, suggest, warn
 from ssdtr.formula.blanks import blanks_that_matter
 from ssdtr.formula.columns import Column, is_blank
 from ssdtr.formula.syntax import Node
@@ -80,6 +81,20 @@ class NewPatients:
                 )
         filled = fills(read)
         return {name: filled[name] for name in names}
+
+    def require(self, names: Sequence[str]) -> None:
+        """Name all that a patient needs, and not only the first column that is missing."""
+        if absent := [name for name in names if name not in self.table.frame.columns]:
+            raise DataError(
+                f"{self.place}: the new patients have no column {listing(absent)}."
+                f"{suggest(absent[0], self.table.frame.columns)} The rule needs {listing(names, 50)}."
+            )
+
+    def if_given(self, name: str) -> Column | None:
+        """Read a column that the rule can do without."""
+        with suppress(InputError):
+            return self._read([name])[name]
+        return None
 
     def _read(self, names: Iterable[str]) -> dict[str, Column]:
         return {name: self.table.read(name, self.kinds[name], self.place, True) for name in names}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,7 +19,9 @@ from ssdtr.errors import InputError
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.formula.columns import Label
 from ssdtr.readers.table import Kind
+from ssdtr.rules.gaps import Gap
 from ssdtr.rules.new_patients import NewPatients
+from ssdtr.rules.storage import decision_json
 
 T = TypeVar("T")
 
@@ -44,6 +46,7 @@ class LearnedRule(ABC):
 
     number: int
     decision: Decision
+    gaps: tuple[Gap, ...] = field(default=(), kw_only=True)
 
     @property
     @abstractmethod
@@ -59,14 +62,24 @@ class LearnedRule(ABC):
     def advise(self, patients: NewPatients, critical: float) -> pd.DataFrame:
         """Return a row for each patient whom the rule can serve, and leave the others out of `patients`."""
 
-    @abstractmethod
     def to_json(self) -> dict[str, Any]:
-        """Return the stage's entry in a saved file, which the kind's `from_json` reads."""
+        """Return the stage's entry in a saved file. Each kind adds to it, and has a `from_json` that reads it."""
+        return {**decision_json(self.decision), "gaps": [asdict(gap) for gap in self.gaps]}
 
     def recommend(self, new: Any, kinds: dict[str, Kind], critical: float = np.nan) -> pd.DataFrame:
         """An interval, if the rule gives one, reaches `critical` standard errors each way."""
         patients = NewPatients(new, self.number, self.decision, kinds)
-        return patients.spread(self.advise(patients, critical))
+        patients.require(self.columns)
+        advice = self.advise(patients, critical)
+        for gap in self.gaps:
+            if (values := patients.if_given(gap.column)) is not None:
+                inside = gap.holds(values) & patients.served
+                inside[patients.served] &= (advice["treatment"] == self.decision.arms[gap.arm]).to_numpy(bool)
+                if inside.any():
+                    patients.warn(
+                        f"in {patients.table.rows(inside)}, {gap.words(self.decision)}. Read those with care."
+                    )
+        return patients.spread(advice)
 
 
 def pick_stage(stages: Sequence[T], number: Any) -> T:

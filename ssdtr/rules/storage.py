@@ -22,6 +22,7 @@ from ssdtr.formula.design import Design
 from ssdtr.formula.respelling import migrate_cut, migrate_negation
 from ssdtr.formula.syntax import Node
 from ssdtr.output import write_whole
+from ssdtr.rules.gaps import Gap
 
 T = TypeVar("T")
 
@@ -101,6 +102,16 @@ def read_decision(saved: dict[str, Any], design: Design) -> Decision:
         raise ValueError("its arms do not fit")
     named = dict(saved.get("column_labels", {}))
     return Decision(saved["treatment"], arms, numeric, design, eligible, labels, available, fills, named)
+
+
+def read_gaps(saved: dict[str, Any], decision: Decision) -> tuple[Gap, ...]:
+    gaps = tuple(Gap(**gap) for gap in saved.get("gaps", ()))
+    if any(
+        gap.arm not in range(len(decision.arms)) or (gap.relation != "is" and isinstance(gap.value, str))
+        for gap in gaps
+    ):
+        raise ValueError("its gaps do not fit its arms")
+    return gaps
 
 
 def check_types(value: Any, hint: Any, name: str = "it") -> None:

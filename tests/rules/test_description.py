@@ -61,7 +61,9 @@ def test_the_cases_are_the_rule(data, q, higher):
         shares, [[(own == arm).mean() for own in (advice, given)] for arm in shares.index], atol=1e-12
     )
     assert description.changed[1] == pytest.approx((advice != given).mean())
-    assert f"differs from the care given for {(advice != given).mean():.0%}" in " ".join(str(description).split())
+    assert f"For {(advice != given).mean():.0%} of them, this is not the treatment" in " ".join(
+        str(description).split()
+    )
 
 
 @pytest.mark.parametrize(

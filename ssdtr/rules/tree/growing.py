@@ -48,7 +48,7 @@ _BINS_IN_A_FOLD = 64
 _LEAST_GAIN = 0.1
 
 
-def _column(block: Rows, name: str, extra: Mapping[str, Kind], as_labels: bool) -> Column:
+def block_column(block: Rows, name: str, extra: Mapping[str, Kind], as_labels: bool = False) -> Column:
     """Read a column once for all the trees that a block meets."""
 
     def read() -> Column:
@@ -83,7 +83,7 @@ class TreeRule:
     def leaf(self, block: Rows) -> np.ndarray:
         def compute() -> np.ndarray:
             asked = {question.column: question.is_on_labels for path, _ in leaves(self.root) for question, _ in path}
-            return leaf_numbers(self.root, {name: _column(block, name, self.extra, asked[name]) for name in asked})
+            return leaf_numbers(self.root, {name: block_column(block, name, self.extra, asked[name]) for name in asked})
 
         return block.recall(("leaf", self.stage), self, compute)
 
@@ -168,7 +168,7 @@ def _gains_where_open(merit: Merit, stage: int, block: Rows) -> np.ndarray:
 
 def _codes(block: Rows, feature: Feature, extra: Mapping[str, Kind]) -> np.ndarray:
     """Return each row's bin. Each fold has its own cuts, and among sorted numbers they are found far quicker."""
-    column = _column(block, feature.column, extra, not feature.bins.ordered)
+    column = block_column(block, feature.column, extra, not feature.bins.ordered)
     if not feature.bins.ordered:
         return feature.codes(column)
     values, places = block.recall(
@@ -209,7 +209,7 @@ def _check_recorded(analysis: Analysis, extra: Mapping[str, Kind], labeled: Mapp
 
 
 def _count_known(extra: Mapping[str, Kind], block: Rows) -> np.ndarray:
-    return np.array([(~is_blank(_column(block, name, extra, False))).sum() for name in extra])
+    return np.array([(~is_blank(block_column(block, name, extra))).sum() for name in extra])
 
 
 def check_known(cohort: Cohort, stage: int, names: Iterable[str]) -> None:

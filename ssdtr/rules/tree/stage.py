@@ -19,7 +19,7 @@ from ssdtr.formula.terms import parse_formula
 from ssdtr.rules.allocation import Allocation
 from ssdtr.rules.new_patients import NewPatients
 from ssdtr.rules.rule import LearnedRule
-from ssdtr.rules.storage import checked_array, decision_json, read_decision
+from ssdtr.rules.storage import checked_array, read_decision, read_gaps
 from ssdtr.rules.tree.nodes import Branch, Question, columns_of, follows, leaf_arms, leaf_numbers, leaves, path_words
 
 
@@ -71,7 +71,7 @@ class StageTree(LearnedRule):
         allocation = self.allocation
         shares = {"recommended": allocation.recommended, "given": allocation.given, "leaves": allocation.groups}
         return {
-            **decision_json(self.decision),
+            **super().to_json(),
             "root": _node_json(self.root, self.decision),
             "fallback": [self.decision.arms[arm] for arm in self.fallback],
             "shares": {**{name: share.tolist() for name, share in shares.items()}, "changed": allocation.changed},
@@ -85,7 +85,8 @@ class StageTree(LearnedRule):
         recommended, given = (checked_array(shares[name], len(decision.arms)) for name in ("recommended", "given"))
         by_leaf = checked_array(shares["leaves"], len(list(leaves(root))))
         allocation = Allocation(recommended, given, shares["changed"], by_leaf)
-        return cls(number, decision, root, tuple(map(decision.arms.index, saved["fallback"])), allocation)
+        fallback = tuple(map(decision.arms.index, saved["fallback"]))
+        return cls(number, decision, root, fallback, allocation, gaps=read_gaps(saved, decision))
 
 
 def _node_json(node: Branch | int, decision: Decision) -> dict[str, Any]:

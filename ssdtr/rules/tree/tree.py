@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -29,10 +29,11 @@ from ssdtr.formula.columns import match_labels
 from ssdtr.parallel import one_blas_thread
 from ssdtr.readers.table import Kind
 from ssdtr.rules.allocation import allocate, allocation_words
+from ssdtr.rules.gaps import find_gaps, gap_words, model_columns
 from ssdtr.rules.given import GivenRegime, with_columns
 from ssdtr.rules.rule import pick_stage
 from ssdtr.rules.storage import check_types, write_document
-from ssdtr.rules.tree.growing import TreeGrower, TreeRule, check_known
+from ssdtr.rules.tree.growing import TreeGrower, TreeRule, block_column, check_known
 from ssdtr.rules.tree.nodes import Branch, columns_of, leaves
 from ssdtr.rules.tree.plot import plot_trees
 from ssdtr.rules.tree.stage import StageTree
@@ -131,7 +132,7 @@ class Tree(Prose):
                 order = ", ".join(arm_name(stage.decision, arm) for arm in stage.fallback)
                 instead = f"If a patient cannot have their leaf's arm, give the first available of {order}."
                 parts.append(f"{availability_words(stage.decision)} {instead}")
-            parts.append(allocation_words(stage.decision, stage.allocation))
+            parts += [allocation_words(stage.decision, stage.allocation), *gap_words(stage.decision, stage.gaps)]
         return parts
 
     def _value_parts(self, outcome: str) -> list[str | TextTable]:
@@ -224,11 +225,20 @@ def grow_tree(
             zip(grower.learning(False)(analysis, sample), cohort.designs.stages, strict=True)
         ):
             # A tree has its own branches for blanks, so none is filled in.
-            read = {*columns_of(rule.root), *learned.decision.condition_columns, learned.decision.treatment}
-            named = {name: text for name, text in cohort.spec.column_labels.items() if name in read}
+            searched = {
+                **model_columns(cohort, at),
+                **{name: grower.labeled[at][name] for name in columns_of(rule.root)},
+            }
+            gaps = find_gaps(cohort, at, rule, [sample], searched, partial(block_column, extra=grower.extra))
+            read = [*columns_of(rule.root), *learned.decision.condition_columns, *(gap.column for gap in gaps)]
+            named = {
+                name: text
+                for name, text in cohort.spec.column_labels.items()
+                if name in (*read, learned.decision.treatment)
+            }
             decision = replace(learned.decision, fills=Fills(), column_labels=named)
             allocation = allocate(sample, at, len(decision.arms), rule, rule.leaf, len(list(leaves(rule.root))))
-            stages.append(StageTree(at + 1, decision, rule.root, rule.fallback, allocation))
-            for name in (*columns_of(rule.root), *decision.condition_columns):
+            stages.append(StageTree(at + 1, decision, rule.root, rule.fallback, allocation, gaps=gaps))
+            for name in read:
                 kinds[name] = grower.extra.get(name) or cohort.designs.inclusion.kinds[name]
     return Tree(stages, kinds, _Origin(cohort, grower, compare, outcome))

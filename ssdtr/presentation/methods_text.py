@@ -14,17 +14,26 @@ from ssdtr.errors import InputError
 from ssdtr.evaluation.comparison import DEFAULT_FOLDS, Comparison, Value, origin_of
 from ssdtr.evaluation.sensitivity import Sensitivity
 from ssdtr.evaluation.subgroups import Subgroups
+from ssdtr.evaluation.survival_curves import why_no_curves
 from ssdtr.formula.syntax import parse_sides
 from ssdtr.record.record import FitInfo, Record, StageRecord
-from ssdtr.record.wording import is_randomised, outcome_name, time_words
+from ssdtr.record.wording import event_name, is_randomised, outcome_name, time_words
 from ssdtr.rules.tree.tree import Tree, depth_searched
 
 # A reference is listed if its key stands in the paragraph.
 _REFERENCES = {
+    "Aalen and Johansen, 1978": "Aalen OO, Johansen S (1978). An empirical transition matrix for non-homogeneous "
+    "Markov chains based on censored observations. Scandinavian Journal of Statistics 5(3), 141-150.",
     "Angelopoulos et al., 2023": "Angelopoulos AN, Bates S, Fannjiang C, Jordan MI, Zrnic T (2023). "
     "Prediction-powered inference. Science 382(6671), 669-674.",
+    "Chernozhukov et al., 2018": "Chernozhukov V, Chetverikov D, Demirer M, Duflo E, Hansen C, Newey W, Robins J "
+    "(2018). Double/debiased machine learning for treatment and structural parameters. The Econometrics Journal 21(1), "
+    "C1-C68.",
     "Chernozhukov et al., 2022": "Chernozhukov V, Cinelli C, Newey W, Sharma A, Syrgkanis V (2022). Long story short: "
     "omitted variable bias in causal machine learning. NBER Working Paper 30302.",
+    "Fay and Herriot, 1979": "Fay RE, Herriot RA (1979). Estimates of income for small places: an application of "
+    "James-Stein procedures to census data. Journal of the American Statistical Association 74(366), 269-277.",
+    "Hansen, 2008": "Hansen BB (2008). The prognostic analogue of the propensity score. Biometrika 95(2), 481-488.",
     "MacKinnon and White, 1985": "MacKinnon JG, White H (1985). Some heteroskedasticity-consistent covariance matrix "
     "estimators with improved finite sample properties. Journal of Econometrics 29(3), 305-325.",
     "Murphy, 2005": "Murphy SA (2005). A generalization error for Q-learning. Journal of Machine Learning Research 6, "
@@ -49,6 +58,10 @@ _IMPUTERS = {
     "auto": "penalised regression with a search for non-linear terms, blended with least squares",
     "spline": "ridge regression on natural cubic splines",
     "forest": "random forests",
+}
+_ADJUSTERS = {
+    "linear": "penalised regression",
+    "auto": "penalised regression, splines or boosted trees, chosen by held-out loss",
 }
 _ESTIMATORS = {
     "dr": "the doubly robust (augmented inverse probability weighted) estimator (Zhang et al., 2013)",
@@ -76,7 +89,7 @@ def methods_text(record: Record, results: Sequence[Any], min_count: int = 1, bet
     ]
     on_values = [
         *_values([result for result in results if isinstance(result, Value | Comparison)]),
-        *(_tree(result) for result in results if isinstance(result, Tree)),
+        *(_tree(record, result) for result in results if isinstance(result, Tree)),
         *_subgroups([result.by for result in results if isinstance(result, Subgroups)], names),
         *_assumptions(record),
         *(text for result in results if isinstance(result, Sensitivity) for text in _sensitivity(result)),
@@ -99,6 +112,13 @@ def _rule(record: Record) -> Iterator[str]:
             "consistent if their own model is right, and either the propensities or the main effects are"
         )
     yield f"We estimated {kind} for {in_words(treatments)}, to {aim} the {outcome_name(record)}, by {how}."
+    if shrunk := [stage.rule.shrinkage for stage in record.stages if stage.rule.shrinkage]:
+        borrowing = " that borrowed from the treatment's effects on an index of the surrogates in all patients"
+        borrowing *= any(stage.borrowed > 0 for stage in shrunk)
+        yield (
+            f"The rule used treatment effects shrunk by a hierarchical Bayesian model{borrowing} "
+            "(Fay and Herriot, 1979); the coefficients that we report with intervals were not shrunk."
+        )
 
 
 def _listed(names: Names, columns: Iterable[str]) -> str:
@@ -131,6 +151,13 @@ def _stage(record: Record, stage: StageRecord) -> Iterator[str]:
         f"The Q function {adjusted}, and let the effect of treatment {tailored}. "
         f"The probabilities of treatment {assignment}."
     )
+    if confounders := record.facts.confounders and record.facts.confounders[stage.rule.number - 1]:
+        yield _confounders(record, confounders)
+    if (start_at := stage.follow_up.get("start")) is not None:
+        yield (
+            f"That decision came at each patient's own time ({names.term(str(start_at))}), on the outcome's clock. "
+            "Censoring before and after it was modelled apart, with delayed entry into the second part."
+        )
     if decision.eligible:
         otherwise = stage.follow_up.get("otherwise")
         rest = "kept their own outcomes" if otherwise is None else f"had an outcome of {otherwise:g} at that stage"
@@ -141,6 +168,15 @@ def _stage(record: Record, stage: StageRecord) -> Iterator[str]:
     yield from _follow_up(record, stage.follow_up, f" at stage {stage.rule.number}" * several)
 
 
+def _confounders(record: Record, formula: str) -> str:
+    learner = _ADJUSTERS.get(str(record.facts.adjuster), f"scikit-learn's {record.facts.adjuster}")
+    return (
+        f"The confounders ({_listed(record.names, parse_sides(formula)[1].columns)}) entered both models through the "
+        "log odds of each arm and a prognostic score (Hansen, 2008), which were cross-fitted on the whole cohort "
+        f"(Chernozhukov et al., 2018) by {learner}."
+    )
+
+
 def _follow_up(record: Record, given: dict[str, Any], where: str) -> Iterator[str]:
     for argument, moment in (("reached", "before the decision"), ("completed", "before the outcome")):
         if argument in given:
@@ -149,14 +185,23 @@ def _follow_up(record: Record, given: dict[str, Any], where: str) -> Iterator[st
                 f"a logistic model {_on(record.names, given[argument])}, which takes loss to be at random "
                 "given the past."
             )
+    if "cause" in given:
+        yield (
+            f"Other events were taken as competing with {event_name(record)}, and not as censoring, so that risks are "
+            "cumulative incidences (Aalen and Johansen, 1978)."
+        )
     if "horizon" in given:
+        span = "" if "start" in given else where
+        yield (
+            f"Follow-up{span} was restricted to {time_words(record, given['horizon'])}, and times were "
+            "replaced by pseudo-outcomes through augmented inverse probability of censoring weighting."
+        )
+    if "censoring" in given:
         censoring = given["censoring"]
         how = "the Kaplan-Meier estimator" if censoring is None else f"a Cox model {_on(record.names, censoring)}"
         yield (
-            f"Follow-up{where} was restricted to {time_words(record, given['horizon'])}, and times were replaced by "
-            "pseudo-outcomes through augmented inverse probability of censoring weighting. Censoring was modelled "
-            f"within each arm by {how}, and taken to be independent of the event given the arm"
-            f"{' and those terms' * (censoring is not None)}."
+            f"Censoring{where} was modelled within each arm by {how}, and taken to be independent of the event given "
+            f"the arm{' and those terms' * (censoring is not None)}."
         )
 
 
@@ -257,14 +302,17 @@ def _values(results: Sequence[Value | Comparison]) -> Iterator[str]:
             yield f"The cross-validation was repeated {origin.values.n_repeats} times."
         if origin.values.best_fixed is not None:
             yield "The best fixed regime was likewise chosen again for each fold."
+        if not why_no_curves(origin.record) and len(origin.names) > 1:
+            yield "Curves were estimated likewise at each time, and made monotone, with pointwise intervals."
         if origin.subset is not None:
             yield f"The same regimes were judged in the subset where {origin.record.names.expression(origin.subset)}."
 
 
-def _tree(tree: Tree) -> str:
+def _tree(record: Record, tree: Tree) -> str:
     depth = f" of depth at most {most}" if (most := depth_searched(tree)) else ""
+    scores = "shrunk effects" if any(stage.rule.shrinkage for stage in record.stages) else "doubly robust scores"
     return (
-        f"A simpler rule was found by searching the decision trees{depth} for the highest sum of doubly robust scores "
+        f"A simpler rule was found by searching the decision trees{depth} for the highest sum of {scores} "
         f"(Zhou, Athey and Wager, 2023){', from the last stage back' * (tree.n_stages > 1)}."
     )
 
@@ -288,6 +336,6 @@ def _assumptions(record: Record) -> Iterator[str]:
         yield "We took the review to be correct."
     if not all(map(is_randomised, record.stages)):
         yield (
-            "A causal reading assumes that there is no unmeasured confounding, and that every patient could have "
-            "received each arm."
+            "A causal reading assumes that there is no unmeasured confounding (exchangeability), and that every "
+            "patient could have received each arm that was open to them (positivity)."
         )

@@ -34,6 +34,11 @@ def sample_facts(facts: FitInfo) -> dict[str, Any]:
         "Covariance": facts.cov_type,
         "Better outcomes": "higher" if facts.higher_is_better else "lower",
     }
+    if facts.reviewed:
+        lines["Revealed by review"] = ", ".join(facts.reviewed)
+    if facts.population is not None:
+        members = "" if facts.n_members is None else f" (about {facts.n_members:,.0f} patients)"
+        lines["Population"] = _on_one_line(facts.population) + members
     if facts.cluster is not None:
         lines["Covariance"] += f", {facts.n_clusters} clusters of {facts.cluster}"
     if facts.label_probability is not None:
@@ -77,6 +82,10 @@ def summarise(record: Record, stages: Sequence[StageRecord], alpha: float) -> Te
         rule, decision = stage.rule, stage.rule.decision
         lines[f"Stage {rule.number} Q"] = _on_one_line(decision.q.formula.text)
         lines[f"Stage {rule.number} propensity"] = _on_one_line(stage.assignment)
+        if confounders := facts.confounders and facts.confounders[rule.number - 1]:
+            learners = ", ".join(f"{score} by {how}" for score, how in facts.learners[rule.number - 1].items())
+            lines[f"Stage {rule.number} confounders"] = _on_one_line(confounders)
+            lines[f"Stage {rule.number} adjuster"] = f"{facts.adjuster}: {learners}"
         lines[f"Stage {rule.number} arms"] = ", ".join(map(str, decision.arms))
         for node, arm in zip(decision.available, decision.arms, strict=False):
             lines |= {f"Stage {rule.number} {arm} is available if": node.text} if node else {}
@@ -99,12 +108,24 @@ def summarise(record: Record, stages: Sequence[StageRecord], alpha: float) -> Te
         notes.append(
             "The treatment effects are doubly robust. The main effects only adjust them, and need not be right."
         )
+    if facts.adjuster is not None:
+        notes.append("The main effects are averaged over the confounders, not adjusted for them, and are no findings.")
+    if shrunk := shrinkage_notes(stages):
+        notes += [
+            *shrunk,
+            "The coefficients and their intervals are not those of the shrunk rule, which is in rule_params.",
+        ]
     title = "dWOLS results" if facts.estimator == "dwols" else "Q-learning results"
     notes += [*_agreement_notes(facts), *(f"Warning: {text}" for text in facts.warnings)]
     return TextSummary(
         [facts_table(title, lines), *flow_tables(stages), *tables],
         notes + irregularity_notes(record) + range_notes(record),
     )
+
+
+def shrinkage_notes(stages: Sequence[StageRecord]) -> list[str]:
+    shrunk = ((stage.rule.number, stage.rule.shrinkage) for stage in stages)
+    return [f"Stage {at}. " * (len(stages) > 1) + shrinkage.words() for at, shrinkage in shrunk if shrinkage]
 
 
 def flow_tables(stages: Sequence[StageRecord]) -> list[TextTable]:
@@ -114,7 +135,7 @@ def flow_tables(stages: Sequence[StageRecord]) -> list[TextTable]:
 
 def flow_frame(stages: Sequence[StageRecord]) -> pd.DataFrame:
     frame = pd.DataFrame([stage.flow for stage in stages], [f"Stage {stage.rule.number}" for stage in stages], FLOW)
-    after_censoring = any("horizon" in stage.follow_up for stage in stages[:-1])
+    after_censoring = any("censoring" in stage.follow_up for stage in stages[:-1])
     skipped = "died, censored or skipped" if after_censoring else "died or skipped"
     return frame.rename(columns={"faced": "faced the decision", "skipped": skipped})
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from ssdtr.checks.diagnostics import Diagnostics
+from ssdtr.checks.treatment_balance import TreatmentBalance
 from ssdtr.display.small_counts import check_min_count
 from ssdtr.errors import EstimationError, EstimationWarning, SsdtrError, warn
 from ssdtr.evaluation.comparison import Comparison, Value, origin_of
@@ -22,6 +23,7 @@ from ssdtr.presentation.methods_text import methods_text
 from ssdtr.presentation.table_one import TableOne
 from ssdtr.record.record import largest_total
 from ssdtr.record.wording import is_randomised
+from ssdtr.report.accuracies import accuracy_table
 from ssdtr.report.exports import TABLE_NAMES, results_json, results_tables
 from ssdtr.report.sharing import Sharing
 from ssdtr.results.bootstrap import Bootstrap
@@ -33,7 +35,7 @@ __all__ = ["SECTIONS", "TABLE_NAMES", "AnalysisResults"]
 
 T = TypeVar("T")
 
-SECTIONS = ("value", "compare", "bootstrap", "tree", "table_one", "survival", "subgroups", "sensitivity")
+SECTIONS = ("value", "compare", "bootstrap", "tree", "table_one", "survival", "subgroups", "sensitivity", "accuracy")
 WARNING = "Warning: "
 
 
@@ -131,9 +133,26 @@ class AnalysisResults:
     def curves(self) -> pd.DataFrame | None:
         if self.comparison is None or why_no_curves(self.record):
             return None
-        options = {"reference": origin_of(self.comparison).reference, **self.options.get("survival", {})}
+        options = {**self.options.get("survival", {}), "reference": self.curves_reference}
         compute = partial(self.comparison.survival, **options)
         return compute() if "survival" in self.options else if_possible("The table of curves", compute)
+
+    @property
+    def curves_reference(self) -> str:
+        assert self.comparison is not None
+        return self.options.get("survival", {}).get("reference") or origin_of(self.comparison).reference
+
+    @cached_property
+    def balances(self) -> dict[int, TreatmentBalance]:
+        """By stage, where the treatment was not randomised."""
+        numbers = [stage.rule.number for stage in self.record.stages if not is_randomised(stage)]
+        made = {at: if_possible("The balance of the arms", partial(self.fit.treatment_balance, at)) for at in numbers}
+        return {at: balance for at, balance in made.items() if balance is not None}
+
+    @cached_property
+    def accuracy(self) -> pd.DataFrame | None:
+        asked = self.options.get("accuracy")
+        return accuracy_table(self.fit, self.analysis.cohort.spec, asked, self.alpha, self.least)
 
     def _pair(self, asked: Mapping[str, Any]) -> tuple[Comparison, str, str] | None:
         """Return the regimes that a section sets against each other: by default the rule and the care given."""
@@ -157,8 +176,10 @@ class AnalysisResults:
     @cached_property
     def sensitivity(self) -> Sensitivity | None:
         """An observational study gets it unasked, wherever it is defined."""
-        asked = self.options.get("sensitivity")
-        if (asked is None and all(map(is_randomised, self.record.stages))) or not (pair := self._pair(asked or {})):
+        asked = self.options.get("sensitivity", "accuracy")
+        if asked is None and all(map(is_randomised, self.record.stages)):
+            return None
+        if (pair := self._pair(self.options.get("sensitivity", {}))) is None:
             return None
         with suppress(SsdtrError) if asked is None else nullcontext():
             return pair[0].sensitivity(*pair[1:])
@@ -215,7 +236,12 @@ class AnalysisResults:
         notes = [note.removeprefix(WARNING) for note in self.fit.summary().notes if note.startswith(WARNING)]
         notes = [note[0].upper() + note[1:] for note in notes]
         weights = origin_of(self.comparison).values.warnings if self.comparison else []
-        return list(dict.fromkeys(map(self.sharing.text, [*given, *weights, *self.diagnostics.warnings, *notes])))
+        checks = [*self.diagnostics.warnings, *(text for stage in self.balances.values() for text in stage.warnings)]
+        # The command line has put the warnings that it gave into its own terms, so they are known by their start.
+        held = [*self.record.facts.data_warnings, *weights, *checks, *notes]
+        starts = {text.partition(". ")[0].lower() for text in given}
+        fresh = (text for text in held if text.partition(". ")[0].lower() not in starts)
+        return list(dict.fromkeys(map(self.sharing.text, (*given, *fresh))))
 
     def text(self, with_diagnostics: bool) -> str:
         """Return, for the terminal, the rule, the coefficients and the value, and whatever else was asked for."""

@@ -21,11 +21,7 @@ _NAMES = {"learned": "the learned rule", "observed": "the care given", "best fix
 
 
 def first_screen(results: AnalysisResults, warnings: Sequence[str]) -> str:
-    """The fit's notes on the data follow the warnings, since some of them are warnings too."""
-    notes = list(map(results.sharing.text, results.record.facts.notes))
-    notes = [note for note in notes if not any(note in warning for warning in warnings)]
-    warnings, heading = [*warnings, *notes], "Warnings and notes" if notes else "Warnings"
-    link = f' <a href="#warnings">Read the {heading.lower()} ({len(warnings)}).</a>' if warnings else ""
+    link = f' <a href="#warnings">Read the warnings ({len(warnings)}).</a>' if warnings else ""
     alerts = "".join(map(_alert, warnings))
     is_hidden = results.description.shares.isna().any(axis=None) or results.description.changed.isna().any()
     rule = results.description._repr_html_() + f'<p class="notes">{on_hidden(results.least)}</p>' * bool(is_hidden)
@@ -35,7 +31,7 @@ def first_screen(results: AnalysisResults, warnings: Sequence[str]) -> str:
             f'<p class="verdict">{escape(_verdict(results))}{link}</p>\n<div class="answer">',
             f'<section id="rule">\n<h2>The rule</h2>\n{rule}\n</section>\n<div>',
             f'<section id="value">\n<h2>Its value</h2>\n{as_html(_value_parts(results))}\n</section>',
-            f'<section id="warnings">\n<h2>{heading}</h2>',
+            '<section id="warnings">\n<h2>Warnings</h2>',
             f'<ul class="warnings">{alerts}</ul>' if warnings else quiet,
             "</section>\n</div>\n</div>",
         ]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _CHECKS = ("imputation", "balance", "overlap", "uncertainty")
 _RULES = ("rule", "scores", "shares", "tree", "tree_comparison")
 _ESTIMATES = ("coefficients", "efficiency", "value", "comparison", "gains", "bootstrap", "survival")
-_QUESTIONS = ("subgroups", "sensitivity", "benchmarks")
+_QUESTIONS = ("subgroups", "sensitivity", "benchmarks", "accuracy", "treatment_balance")
 TABLE_NAMES = (*_RULES, *_ESTIMATES, *_QUESTIONS, "table_one", *_CHECKS)
 _LIMITS = ["lower", "upper"]
 
@@ -55,6 +55,8 @@ def results_tables(results: AnalysisResults) -> dict[str, pd.DataFrame]:
     coefficients[_LIMITS] = fit.conf_int(alpha).to_numpy()
     coefficients["treatment_effect"] = [term in fit.stage(at).treatment_terms for at, term in fit.params.index]
     coefficients["label"] = [sharing.names.term(term) for _, term in fit.params.index]
+    coefficients["in_rule"] = fit.rule_params
+    balances = {stage: balance.table for stage, balance in results.balances.items() if len(balance.table)}
     indexed = {
         "coefficients": coefficients,
         "efficiency": fit.efficiency().table,
@@ -67,6 +69,8 @@ def results_tables(results: AnalysisResults) -> dict[str, pd.DataFrame]:
         "subgroups": subgroup_table(results),
         "sensitivity": _sensitivity_table(results),
         "benchmarks": results.benchmarks,
+        "accuracy": results.accuracy,
+        "treatment_balance": pd.concat(balances, names=["stage"]) if balances and results.least == 1 else None,
         **check_tables(results),
     }
     tables = {name: table.reset_index() for name, table in indexed.items() if isinstance(table, pd.DataFrame)}
@@ -106,6 +110,7 @@ def results_json(results: AnalysisResults, data: str, keys: Mapping[str, Any], w
         "data": data,
         "analysis": keys,
         "method": fit.method,
+        "rule_kind": fit.rule,
         "cov_type": fit.cov_type,
         **{name: None if 0 < count < results.least else sharing.total(count) for name, count in counts.items()},
         "alpha": results.alpha,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from importlib import resources
 from typing import Any
@@ -36,13 +36,14 @@ def write_report(
     tree: Tree | None = None,
     bootstrap: Bootstrap | None = None,
     subgroups: Sequence[str] | str = (),
+    accuracy: Mapping[str, str] | None = None,
     alpha: float = 0.05,
     min_count: int | None = None,
 ) -> None:
     """Write a fit's report as one HTML page, with no scripts and no other files.
 
     It starts with the rule, its value against the care given and the best fixed regime, and the warnings.
-    Then come the patients, the effects, the diagnostics and the methods. Its plots need ``ssdtr[plot]``.
+    Then come the patients, the effects, the checks and the methods. Its plots need ``ssdtr[plot]``.
 
     Parameters
     ----------
@@ -57,6 +58,8 @@ def write_report(
         Each gets a section if it is given.
     subgroups : list of str, optional
         Baseline columns or conditions, within whose levels the rule is set against the care given.
+    accuracy : dict, optional
+        Surrogates, each with the reviewed column that it measures; by default the best two for each.
     alpha : float
         One minus the level of the intervals.
     min_count : int, optional
@@ -69,7 +72,8 @@ def write_report(
         if not isinstance(own, kind) and (own is not None or name == "fit"):
             raise InputError(f"{name} must be a {kind.__name__}, not {type(own).__name__}.")
     critical_value(alpha, None)
-    options: dict[str, dict[str, Any]] = {"subgroups": {"by": subgroups}}
+    options: dict[str, Any] = {"subgroups": {"by": subgroups}}
+    options |= {} if accuracy is None else {"accuracy": accuracy}
     if comparison is not None:
         settings = origin_of(comparison).settings
         options["value"] = {"estimator": settings.estimator, "trim": settings.trim, "cv": settings.cv}

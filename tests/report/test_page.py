@@ -51,7 +51,7 @@ def test_the_first_screen_has_the_rule_and_its_value(fit, tmp_path):
         assert interval(row, 3) in first
     assert interval(comparison.ratio("learned", "observed"), 2) in first
     headings = ["The rule", "Its value", "Warnings", "Patients", "Effects", "Regimes"]
-    headings += ["Unmeasured confounding", "Diagnostics", "Methods"]
+    headings += ["Confounding", "Surrogates", "Methods"]
     assert re.findall("<h2>(.*?)</h2>", page) == [*headings, "All estimates"]
     assert "Frailty &amp; drugs" in page and "<new>" not in page and not pyplot.get_fignums()
 
@@ -66,9 +66,11 @@ def test_given_results_are_shown_and_warnings_come_first(data, tmp_path):
         given = {"comparison": comparison, "tree": fit.tree(1, ["frail"]), "bootstrap": fit.bootstrap(20)}
         ssdtr.write_report(fit, tmp_path / "r.html", **given)
     page, first = read(tmp_path / "r.html")
-    assert all(words in first for words in ("also a surrogate", "dropped", "flatters", "not cross-validated"))
+    assert all(words in first for words in ("also a surrogate", "flatters", "not cross-validated"))
     assert "not clearly different from" in first
-    assert all(words in page for words in ("by frailty", "A simpler rule", "Bootstrap interval", "decision trees"))
+    assert all(
+        words in page for words in ("by frailty", "dropped", "A simpler rule", "Bootstrap interval", "decision trees")
+    )
 
 
 def test_a_comparison_that_cannot_be_made_costs_no_report(fit, tmp_path, monkeypatch):
@@ -103,7 +105,7 @@ def test_subgroups_and_sensitivity_have_the_numbers_of_the_library(fit, tmp_path
     results = AnalysisResults(fit, options={"sensitivity": asked, "subgroups": {"by": "frail"}}, min_count=5)
     bounds = comparison.sensitivity("learned", "old").bounds(0.02, 0.03)
     assert results.tables["sensitivity"]["lower"].item() == pytest.approx(bounds["lower"])
-    assert f"between {bounds['lower']:.3f} and" in evidence(results)["Unmeasured confounding"]
+    assert f"between {bounds['lower']:.3f} and" in evidence(results)["Confounding"]
     assert (
         results.tables["benchmarks"]["column"].tolist() == ["age"] and results.tables["subgroups"].patients.isna().all()
     )

@@ -129,9 +129,9 @@ def _shortened(items: list[str]) -> str:
     return in_words(items if len(items) <= _MOST_LISTED else [*items[:5], f"{len(items) - 5} more"])
 
 
-def _on(names: Names, formula: str) -> str:
+def _on(names: Names, formula: str, further: Sequence[str] = ()) -> str:
     """Say what a regression is on."""
-    terms = names.terms(formula)
+    terms = [*names.terms(formula), *further]
     return f"on {_shortened(terms)}" if terms else "with an intercept alone"
 
 
@@ -143,15 +143,18 @@ def _stage(record: Record, stage: StageRecord) -> Iterator[str]:
     for term in decision.q.formula.terms:
         others = [names.expression(node) for node in term if node.columns != (decision.treatment,)]
         terms[any(decision.treatment in node.columns for node in term)] += [" × ".join(others)] if others else []
-    adjusted = f"adjusted for {_shortened(terms[False])}" if terms[False] else "had no covariates"
+    adjusted = f"adjusted for {_shortened(terms[False])}" if terms[False] else "had no further covariates"
     tailored = f"depend on {_shortened(terms[True])}" if terms[True] else "be the same for all"
     model = f"{'logistic' if len(decision.arms) == 2 else 'multinomial logistic'} regression"
-    assignment = "were known by design" if is_randomised(stage) else f"came from {model} {_on(names, stage.assignment)}"
+    confounders = record.facts.confounders[stage.rule.number - 1] if record.facts.confounders else None
+    assignment = "were known by design"
+    if not is_randomised(stage):
+        assignment = f"came from {model} {_on(names, stage.assignment, ['the confounders'] * bool(confounders))}"
     yield (
         f"The Q function {adjusted}, and let the effect of treatment {tailored}. "
         f"The probabilities of treatment {assignment}."
     )
-    if confounders := record.facts.confounders and record.facts.confounders[stage.rule.number - 1]:
+    if confounders:
         yield _confounders(record, confounders)
     if (start_at := stage.follow_up.get("start")) is not None:
         yield (

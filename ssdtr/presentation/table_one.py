@@ -21,7 +21,7 @@ from ssdtr.equations.propensity import Propensities
 from ssdtr.errors import InputError, LimitError, check_choice
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.further_columns import column_names, kind_of, read_from_table
-from ssdtr.formula.columns import Coded, as_coded, levels_in_use, plain_label
+from ssdtr.formula.columns import YES_NO, Coded, as_coded, levels_in_use, plain_label
 from ssdtr.limits import FACTOR_LEVELS
 from ssdtr.presentation.patient_groups import PatientGroups
 from ssdtr.presentation.tallies import Tally
@@ -168,23 +168,16 @@ class TableOne(Tabular):
         groups = self._groups
         return groups.weighted or (groups.by_design and (name in groups.reviewed or groups.arms_need_review))
 
-    def summary(self, most_by_review: int | None = None) -> Summary:
-        """Return a statsmodels summary, with a table by arm and a table by review.
-
-        Parameters
-        ----------
-        most_by_review : int, optional
-            Keep to this many variables in the table by review: those that differ most.
-        """
+    def summary(self) -> Summary:
+        """Return a statsmodels summary, with a table by arm and a table by review."""
         from ssdtr.display.tables import TextSummary
 
-        weighted = ", weighted" * self._groups.weighted
-        tables = [self._laid_out(f"Patients by the arm given{weighted}", self.table[[_ALL, *self._arms, _BY_ARM]])]
-        if _BY_REVIEW in self.table:
-            gaps = self.table[_BY_REVIEW].iloc[1:].groupby(level="variable").max()
-            rest = gaps.sort_values(ascending=False).index[most_by_review or len(gaps) :]
-            title = f"Patients by review{weighted}" + f": the {most_by_review} largest differences" * (len(rest) > 0)
-            tables.append(self._laid_out(title, self.table[[*_REVIEW, _BY_REVIEW]].drop(rest, level="variable")))
+        parts = {"the arm given": [_ALL, *self._arms, _BY_ARM], "review": [*_REVIEW, _BY_REVIEW]}
+        tables = [
+            self._laid_out(f"Patients by {by}{', weighted' * self._groups.weighted}", self.table[columns])
+            for by, columns in parts.items()
+            if columns[-1] in self.table
+        ]
         return TextSummary(tables, list(self._notes()))
 
     def _laid_out(self, title: str, table: pd.DataFrame) -> TextTable:
@@ -194,10 +187,16 @@ class TableOne(Tabular):
         lines: list[tuple[str, list[str]]] = []
         for variable, rows in table.groupby(level="variable", sort=False):
             name = self._names.column(str(variable))
+            answers = [YES_NO.get(level.lower(), -1) for _, level in rows.index if level != _BLANK]
+            is_answer = sorted(answers) == [0, 1]
             for at, ((_, level), *cells, gap) in enumerate(rows.itertuples(name=None)):
                 stub = f"  {level}"
-                if at == 0 and variable in self._in_one_row:
+                if variable in self._in_one_row and at == 0:
                     stub = name if level == _FLAG else f"{name}, {level}"
+                elif is_answer and level != _BLANK:
+                    if not YES_NO[level.lower()]:
+                        continue
+                    stub = name
                 elif at == 0:
                     lines.append((name, [""] * table.shape[1]))
                 lines.append((stub, [*cells, "" if np.isnan(gap) else f"{gap:.2f}"]))

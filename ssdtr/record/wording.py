@@ -43,15 +43,18 @@ def outcome_name(record: Record, first_stage: int = 1) -> str:
     """Name the mean of the outcomes from a stage on, as in "risk of death" or "mean cd4"."""
     stages = [stage for stage in record.stages[first_stage - 1 :] if stage.rule.decision.q.formula.left]
     timed = [stage.follow_up for stage in stages if "horizon" in stage.follow_up]
-    if len(timed) == len(stages) and len({own["measure"] for own in timed}) == 1:
-        horizon = time_words(record, sum(own["horizon"] for own in timed))
-        return _MEASURES[timed[0]["measure"]].format(event=event_name(record), horizon=horizon)
+    if len(timed) == len(stages) and len({follow_up["measure"] for follow_up in timed}) == 1:
+        return measure_name(record, timed[0]["measure"], sum(follow_up["horizon"] for follow_up in timed))
     names = [record.names.expression(left) for stage in stages if (left := stage.rule.decision.q.formula.left)]
     if len(stages) > 1:
         return f"mean of {' + '.join(names)}"
     if stages[0].binary_outcome:
         return f"{'probability' if record.facts.higher_is_better else 'risk'} of {names[0]}"
     return f"mean {names[0]}"
+
+
+def measure_name(record: Record, measure: str, horizon: float) -> str:
+    return _MEASURES[measure].format(event=event_name(record), horizon=time_words(record, horizon))
 
 
 def _time_and_event(record: Record) -> list[Node]:

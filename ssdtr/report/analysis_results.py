@@ -48,6 +48,13 @@ def if_possible(what: str, compute: Callable[[], T], failure: type[Exception] = 
         return None
 
 
+def _round_times(record: Record) -> list[float] | None:
+    """Return ten times if a fifth of the one horizon is whole, as 365 is of 1,825 days. The default has twelve."""
+    horizons = [stage.follow_up["horizon"] for stage in record.stages if "horizon" in stage.follow_up]
+    in_fifths = len(horizons) == 1 and horizons[0] % 5 == 0 and horizons[0] % 4 != 0
+    return [horizons[0] * step / 10 for step in range(1, 11)] if in_fifths else None
+
+
 @dataclass
 class AnalysisResults:
     """A fit with all that its report, its JSON and its tables hold.
@@ -133,7 +140,7 @@ class AnalysisResults:
     def curves(self) -> pd.DataFrame | None:
         if self.comparison is None or why_no_curves(self.record):
             return None
-        options = {**self.options.get("survival", {}), "reference": self.curves_reference}
+        options = {"times": _round_times(self.record), **self.options.get("survival", {}), "reference": self.curves_reference}
         compute = partial(self.comparison.survival, **options)
         return compute() if "survival" in self.options else if_possible("The table of curves", compute)
 
@@ -245,7 +252,10 @@ class AnalysisResults:
 
     def text(self, with_diagnostics: bool) -> str:
         """Return, for the terminal, the rule, the coefficients and the value, and whatever else was asked for."""
-        summaries = [self.fit.summary(self.alpha), self.value.summary(self.alpha)]
+        summaries = [self.fit.summary(self.alpha)]
+        # Beside a cross-validated comparison, the rule's value on its own patients would only mislead.
+        if "value" in self.options or "compare" not in self.options:
+            summaries.append(self.value.summary(self.alpha))
         if "compare" in self.options and self.comparison is not None:
             summaries.append(self.comparison.summary())
         if self.bootstrap is not None:
@@ -253,6 +263,8 @@ class AnalysisResults:
         summaries += [subgroups.summary() for subgroups in self.subgroups]
         if "sensitivity" in self.options and self.sensitivity is not None:
             summaries.append(self.sensitivity.summary())
+        pairs = self.options.get("accuracy", {}).items()
+        summaries += [self.fit.accuracy(*pair, alpha=self.alpha).summary() for pair in pairs]
         if with_diagnostics:
             summaries.append(self.diagnostics.summary())
         parts = [f"The learned rule\n================\n\n{self.description}", *(own.as_text() for own in summaries)]

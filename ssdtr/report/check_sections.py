@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -12,14 +13,17 @@ from ssdtr.checks.accuracy import EVERYONE
 from ssdtr.checks.imbalance import MATTERS
 from ssdtr.checks.plots import plot_calibration, plot_overlap
 from ssdtr.checks.treatment_balance import plot_balance
-from ssdtr.display.axes import level
+from ssdtr.display.axes import level, plain
 from ssdtr.display.small_counts import HIDDEN, on_hidden
 from ssdtr.display.wording import as_html, capital, decimals_for, in_words, treatment_name
-from ssdtr.record.wording import is_randomised
+from ssdtr.record.wording import is_randomised, measure_name
 from ssdtr.report.analysis_results import AnalysisResults
 from ssdtr.report.exports import check_tables
 from ssdtr.report.layout import html_table, intervals, pair_words, paragraph, rounded, small_print
 from ssdtr.report.pictures import image, side_by_side
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MEASURES = {"ppv": "positive predictive value", "npv": "negative predictive value", "auc": "area under the ROC curve"}
 
@@ -84,19 +88,33 @@ def surrogate_section(results: AnalysisResults) -> Iterable[str]:
             yield _accuracy(capital(title), table.droplevel(["surrogate", "reviewed"]))
         yield small_print([on_hidden(results.least)] * bool(accuracy["patients"].isna().any()))
     if results.fit.method != "supervised":
-        imputation, draw = (
-            tables["imputation"],
-            partial(plot_calibration, results.analysis, ax=None, with_patients=False),
-        )
+        imputation = tables["imputation"]
+        predicted = {name: capital(_predicted_name(results, name)) for name in imputation.index}
         r_squared = {capital(name.replace("_", " ")): rounded(imputation[name], 2) for name in imputation}
-        yield html_table("How well the review is predicted: held-out R²", map(names.term, imputation.index), r_squared)
-        yield side_by_side(
-            [image(f"Calibration of {names.term(name)}", partial(draw, name)) for name in imputation.index]
-        )
+        yield html_table("How well the review is predicted: held-out R²", predicted.values(), r_squared)
+        draw = partial(_calibration, results)
+        yield side_by_side([image(f"Calibration: {words}", partial(draw, name, words)) for name, words in predicted.items()])
     if len(balance := tables.get("balance", pd.DataFrame())):
         gaps = balance["standardised_difference"].abs().nlargest(3)
-        largest = in_words(f"{gap:.2f} for {names.term(str(name))}" for name, gap in gaps.items())
-        yield paragraph(f"The reviewed patients differ from the rest by at most these standard deviations: {largest}.")
+        largest = in_words(f"{names.term(str(name))} ({gap:.2f})" for name, gap in gaps.items())
+        yield paragraph(f"In standard deviations, the reviewed patients differ most from the rest in {largest}.")
+
+
+def _predicted_name(results: AnalysisResults, name: str) -> str:
+    """What is predicted of a censored time is the stage's measure, and of its event the survival past the horizon."""
+    record, column = results.record, results.analysis.cohort.spec.reviewed.get(name)
+    if column is None or column.event is None or "horizon" not in record.stages[column.stage].follow_up:
+        return results.sharing.names.term(name)
+    follow_up = record.stages[column.stage].follow_up
+    words = measure_name(record, follow_up["measure"] if name == column.name else "survival", follow_up["horizon"])
+    return words + f", at stage {column.stage + 1}" * (len(record.stages) > 1)
+
+
+def _calibration(results: AnalysisResults, name: str, title: str) -> Axes:
+    ax = plot_calibration(results.analysis, name, None, with_patients=False)
+    ax.set(title=plain(title, 60), xlabel="Held-out prediction", ylabel="By review: mean of a group (95% interval)")
+    ax.legend().remove()
+    return ax
 
 
 def _accuracy(title: str, table: pd.DataFrame) -> str:

@@ -28,16 +28,16 @@ from ssdtr.report.layout import html_table, intervals, p_values, pair_words, par
 from ssdtr.report.pictures import image, side_by_side
 from ssdtr.rules.given import describe
 
-_EFFECTS_A_STAGE, _ROWS_BY_REVIEW = 4, 8
+_EFFECTS_A_STAGE, _LONG_TABLE = 4, 30
 _DIFFERENCE = ("difference", "difference_lower", "difference_upper")
-_TIMES_SHOWN = 4
+_TIMES_SHOWN = 5
 
 
 def evidence(results: AnalysisResults) -> dict[str, str]:
     """Compute all that the page shows, and return the sections that follow its first screen, by title."""
     # The first screen's comparison may warn too, and the warnings are gathered before it is laid out.
     _ = results.gains, results.description
-    return {title: "\n".join(section(results)) for title, section in _SECTIONS.items()}
+    return {title: "\n".join(filter(None, section(results))) for title, section in _SECTIONS.items()}
 
 
 def _tree(results: AnalysisResults) -> Iterable[str]:
@@ -54,9 +54,18 @@ def _patients(results: AnalysisResults) -> Iterable[str]:
     yield small_print(sharing.on_rounding)
     facts = results.record.facts
     yield small_print(sharing.text(note) for note in facts.notes if note not in facts.data_warnings)
-    if results.table_one is not None:
-        summary = results.table_one.summary(most_by_review=_ROWS_BY_REVIEW)
+    if results.table_one is not None and len(results.table_one.table) > _LONG_TABLE:
+        yield '<p>The patients are described <a href="#table-1">at the end</a>.</p>'
+    elif results.table_one is not None:
+        summary = results.table_one.summary()
         yield as_html(summary.tables) + small_print(summary.notes)
+
+
+def _long_table_one(results: AnalysisResults) -> Iterable[str]:
+    """Pages of covariates must not stand between the reader and the effects. The table by review is left out."""
+    if results.table_one is not None and len(results.table_one.table) > _LONG_TABLE:
+        summary = results.table_one.summary()
+        yield as_html(summary.tables[:1]) + small_print(summary.notes)
 
 
 def _on_population(results: AnalysisResults) -> list[str]:
@@ -212,4 +221,5 @@ _SECTIONS = {
     "Surrogates": surrogate_section,
     "Methods": _methods,
     "All estimates": _estimates,
+    "Table 1": _long_table_one,
 }

@@ -27,6 +27,7 @@ cluster = "ward"
 [[stages]]
 q = "y ~ age + I(dx == 'b') * drug + site"
 propensity = "drug ~ age"
+confounders = "job + w0"
 
 [[stages]]
 q = "y2 ~ age * second"
@@ -34,6 +35,16 @@ propensity = "second ~ 1"
 
 [tree]
 features = ["dx", "age"]
+
+[fit]
+rule = "shrunk"
+adjuster = "linear"
+
+[compare]
+cv = 2
+
+[subgroups]
+by = ["dx"]
 """
 
 
@@ -41,7 +52,7 @@ features = ["dx", "age"]
 def data():
     rng, size = np.random.default_rng(0), 600
     data = pd.DataFrame({"mrn": [f"MARKid{at}" for at in range(size)], "age": rng.uniform(40, 80, size).round(2)})
-    for name, labels in {"dx": "abc", "site": "pq", "note": "uv", "drug": ["new", "old"], "second": "kl"}.items():
+    for name, labels in {"dx": "abc", "site": "pq", "note": "uv", "drug": ["new", "old"], "second": "kl", "job": "mn"}.items():
         data[name] = rng.choice(list(labels), size)
     data["y"] = 2 * (data.dx == "b") * (data.drug == "new") - (data.drug == "new") + rng.normal(size=size)
     data["y2"] = (data.age - 60) / 10 * (data.second == "k") + rng.normal(size=size)
@@ -49,6 +60,7 @@ def data():
     data["MARKcolumn"], data["address"] = "1,234", [f"MARKstraße {at}" for at in range(size)]
     data.loc[0, ["dx", "note"]], data.loc[599, ["dx", "note"]] = ["MARKdx", "MARKnote"], ["MARKdx2", "MARKnote2"]
     data.loc[[1, 2], "age"], data.loc[3, "site"] = [OLDEST, YOUNGEST], "MARKsite"
+    data["w0"], data.loc[[5, 598], "job"] = rng.normal(size=size), ["MARKjob", "MARKjob2"]
     data.loc[200:, ["y", "y2"]] = np.nan
     return data
 

@@ -21,7 +21,7 @@ from ssdtr.evaluation.subgroups import Subgroups
 from ssdtr.evaluation.survival_curves import why_no_curves
 from ssdtr.presentation.methods_text import methods_text
 from ssdtr.presentation.table_one import TableOne
-from ssdtr.record.record import largest_total
+from ssdtr.record.record import Record, largest_total
 from ssdtr.record.wording import is_randomised
 from ssdtr.report.accuracies import accuracy_table
 from ssdtr.report.exports import TABLE_NAMES, results_json, results_tables
@@ -140,7 +140,11 @@ class AnalysisResults:
     def curves(self) -> pd.DataFrame | None:
         if self.comparison is None or why_no_curves(self.record):
             return None
-        options = {"times": _round_times(self.record), **self.options.get("survival", {}), "reference": self.curves_reference}
+        options = {
+            "times": _round_times(self.record),
+            **self.options.get("survival", {}),
+            "reference": self.curves_reference,
+        }
         compute = partial(self.comparison.survival, **options)
         return compute() if "survival" in self.options else if_possible("The table of curves", compute)
 

@@ -93,7 +93,9 @@ def surrogate_section(results: AnalysisResults) -> Iterable[str]:
         r_squared = {capital(name.replace("_", " ")): rounded(imputation[name], 2) for name in imputation}
         yield html_table("How well the review is predicted: held-out R²", predicted.values(), r_squared)
         draw = partial(_calibration, results)
-        yield side_by_side([image(f"Calibration: {words}", partial(draw, name, words)) for name, words in predicted.items()])
+        yield side_by_side(
+            [image(f"Calibration: {words}", partial(draw, name, words)) for name, words in predicted.items()]
+        )
     if len(balance := tables.get("balance", pd.DataFrame())):
         gaps = balance["standardised_difference"].abs().nlargest(3)
         largest = in_words(f"{names.term(str(name))} ({gap:.2f})" for name, gap in gaps.items())

@@ -52,7 +52,14 @@ by = ["dx"]
 def data():
     rng, size = np.random.default_rng(0), 600
     data = pd.DataFrame({"mrn": [f"MARKid{at}" for at in range(size)], "age": rng.uniform(40, 80, size).round(2)})
-    for name, labels in {"dx": "abc", "site": "pq", "note": "uv", "drug": ["new", "old"], "second": "kl", "job": "mn"}.items():
+    for name, labels in {
+        "dx": "abc",
+        "site": "pq",
+        "note": "uv",
+        "drug": ["new", "old"],
+        "second": "kl",
+        "job": "mn",
+    }.items():
         data[name] = rng.choice(list(labels), size)
     data["y"] = 2 * (data.dx == "b") * (data.drug == "new") - (data.drug == "new") + rng.normal(size=size)
     data["y2"] = (data.age - 60) / 10 * (data.second == "k") + rng.normal(size=size)

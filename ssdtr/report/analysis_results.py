@@ -187,7 +187,7 @@ class AnalysisResults:
     @cached_property
     def sensitivity(self) -> Sensitivity | None:
         """An observational study gets it unasked, wherever it is defined."""
-        asked = self.options.get("sensitivity", "accuracy")
+        asked = self.options.get("sensitivity")
         if asked is None and all(map(is_randomised, self.record.stages)):
             return None
         if (pair := self._pair(self.options.get("sensitivity", {}))) is None:

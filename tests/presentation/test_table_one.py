@@ -101,7 +101,8 @@ def test_a_few_blanks_are_not_given_away_by_counts_or_percentages(data):
 @pytest.mark.parametrize(
     "study", [reviewed_cohorts.confounder, reviewed_cohorts.treatment, reviewed_cohorts.membership]
 )
-def test_what_only_the_review_reveals_comes_from_the_reviewed_with_their_weights(study, tmp_path):
+def test_what_only_the_review_reveals_comes_from_the_reviewed_with_their_weights(study, tmp_path, monkeypatch):
+    monkeypatch.setattr("ssdtr.report.pictures.picture", lambda *_: b"")
     rng = np.random.default_rng(0)
     study = study(rng, 1500)
     data, options = study.hidden(250, rng, stratified=True)
@@ -111,9 +112,9 @@ def test_what_only_the_review_reveals_comes_from_the_reviewed_with_their_weights
     found = fit.table_one(columns=name)
     assert found.means["A = 1"].iloc[1] == pytest.approx(np.average(treated[name], weights=1 / treated.chance))
     assert found.counts.iloc[0][["Reviewed", "Not reviewed"]].tolist() == [len(read), len(data) - len(read)]
-    gaps = [table.table["Std. diff., arms"].iloc[1] for table in (found, fit.table_one(columns=name, weighted=True))]
-    assert gaps[1] < gaps[0] / 2
+    expected = np.average(treated[name], weights=1 / treated.chance / fit.propensities().loc[treated.index, 1])
+    assert fit.table_one(columns=name, weighted=True).means["A = 1"].iloc[1] == pytest.approx(expected)
     ssdtr.write_report(fit, tmp_path / "r.html", min_count=11)
     page = (tmp_path / "r.html").read_text("utf-8")
-    assert f"The review revealed {study.blank[0]}" in page and "left out" not in page
+    assert f"The review revealed {study.blank[0]}" in page and "could not be made" not in page
     assert ("By the review, an estimated 1,0" in page) == ("confirmed" in data)

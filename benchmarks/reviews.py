@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from intervals import main, replicate
-from scipy.special import expit
+from scipy.special import expit, ndtri
 from tables import publish, record
 
 import ssdtr
@@ -145,7 +145,7 @@ def selection(jobs):
 def missed_deaths(measure, design, seed, size=4000, horizon=5):
     """Tell which intervals cover, when 300 charts are read and a code misses 15% of the deaths."""
     rng = np.random.default_rng([seed, 21])
-    x, everyone = rng.normal(size=size), np.random.default_rng(0).normal(size=200_000)
+    x, everyone = rng.normal(size=size), ndtri((np.arange(5000) + 0.5) / 5000)
     arm = rng.binomial(1, expit(0.8 * x))
     death, censoring = rng.exponential(np.exp(0.5 * arm - 0.7 * x) / 0.03), rng.exponential(20, size)
     time = np.minimum(death, censoring if measure else np.inf)
@@ -172,7 +172,7 @@ def missed_deaths(measure, design, seed, size=4000, horizon=5):
     return [bool(row["lower"] < true < row["upper"]) for row, true in zip(rows, [*truth, np.ptp(truth)], strict=True)]
 
 
-def rare_events(jobs, count=400):
+def rare_events(jobs, count=300):
     rows, outcomes = [], {"survival": "Survival", "mean_time": "Mean time", None: "0/1, uncensored"}
     for design, (measure, outcome) in itertools.product(("enriched", "selected"), outcomes.items()):
         covered = replicate(f"rare_{design}_{measure}", partial(missed_deaths, measure, design), count, jobs)

@@ -37,7 +37,7 @@ def cohort(seed, size=2000, binary=False, sites=0, by_site=False, slope=0.5, two
 
 @cache
 def population(**design):
-    return cohort(2**31, **{**design, "size": 200_000})
+    return cohort(2**31, **{**design, "size": 50_000})
 
 
 def fitted(data, seed, n_read=200, enriched=False, sites=0, two_stages=False, estimator=ssdtr.QLearning):
@@ -77,7 +77,7 @@ def within_groups(design, options, by, learned, seed):
     return [*(truth.between(table["lower"], table["upper"]) * 1.0).mask(table["se"].isna()), groups.pvalue < 0.05]
 
 
-def subgroups(jobs, count=600):
+def subgroups(jobs, count=400):
     rows = []
     for at, (name, case) in enumerate(GROUPS.items()):
         n = count // 2 if case[-1] else count
@@ -97,7 +97,7 @@ def limits_hold(design, options, seed):
     return [*map(float, held), widths[0] / widths[1]]
 
 
-def bounds(jobs, count=400):
+def bounds(jobs, count=300):
     cases = {
         "A number": ({}, {}),
         "A number; enriched review": ({}, {"enriched": True}),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,15 +10,14 @@ import numpy as np
 
 from ssdtr.cohort.blocks import Rows
 from ssdtr.cohort.cohort import Cohort
+from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.stage_spec import parse_condition
-from ssdtr.equations.covariance import HC0, score_covariance
-from ssdtr.equations.propensity import Propensities
 from ssdtr.equations.recursion import REACHED, Differentiator, Recursion
 from ssdtr.equations.sample import Block, Sample
 from ssdtr.equations.steps import WeightedDecision
 from ssdtr.equations.value import Everyone, chances_by_arm
-from ssdtr.errors import DataError, FormulaError, InputError, listing, suggest
+from ssdtr.errors import DataError, FormulaError, InputError, suggest
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.fitting.further_columns import is_in_blocks, kind_of
 from ssdtr.formula.columns import Coded, Column, Label, levels_in_use
@@ -30,8 +29,6 @@ from ssdtr.readers.table import Kind, Table
 
 # A group needs this many reviewed patients, and with clusters they must come from this many.
 LEAST_PATIENTS, LEAST_CLUSTERS = 10, 4
-# An arm's share in a group is off if it lies this far, in standard errors and outright, from what was predicted.
-_FAR_IN_ERRORS, _FAR = 3.5, 0.05
 
 
 @dataclass(frozen=True)
@@ -60,20 +57,24 @@ class Grouping:
         # A blank that the model fills in must still be a blank here.
         extra = {name: kind_of(cohort, name, False) for name in node.columns if not is_in_blocks(cohort, name)}
         grouping = cls(node, extra, argument == "subset")
-        grouping.levels(analysis.sample.labeled[0], check_labels=len(analysis.sample.labeled) == 1)
+        # A misspelt label would be false for everyone, silently.
+        evaluate(node, {**cohort.labeled.columns, **grouping._extra_columns(cohort.labeled)}, {}, learn=True)
         return grouping
 
-    def levels(self, block: Block, arm: int | None = None, check_labels: bool = False) -> Coded:
+    def _extra_columns(self, patients: Patients) -> dict[str, Column]:
+        if not self.extra:
+            return {}
+        table = Table(patients.frame(), patients.table.name).for_model(column_uses((), [self.node]))
+        return {name: table.read(name, kind, "The groups") for name, kind in self.extra.items()}
+
+    def levels(self, block: Block, arm: int | None = None) -> Coded:
         """Return each row's group, or what it would be had the first decision been for `arm`."""
         assert isinstance(block, Rows)
-        columns: dict[str, Column] = dict(block.columns)
-        if self.extra:
-            table = Table(block.patients.frame(), block.patients.table.name).for_model(column_uses((), [self.node]))
-            columns |= {name: table.read(name, kind, "The groups") for name, kind in self.extra.items()}
+        columns = {**block.columns, **self._extra_columns(block.patients)}
         decision = block.designs.stages[0].decision
         if arm is not None:
             columns[decision.treatment] = _given(columns[decision.treatment], decision.arms[arm], block.eligible(0))
-        value = evaluate(self.node, columns, {}, learn=check_labels)
+        value = evaluate(self.node, columns, {})
         if not self.is_condition:
             return labels(value)
         try:
@@ -148,6 +149,10 @@ class Subset(Everyone):
     """The patients who have one level of each of some groupings. None stands for a blank."""
 
     conditions: Sequence[tuple[Grouping, Label | None]]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for grouping, _ in self.conditions for name in grouping.node.columns))
 
     @staticmethod
     def of(spec: Spec, *conditions: tuple[Grouping, Label | None]) -> Subset:
@@ -227,40 +232,3 @@ def read_subsets(analysis: Analysis, text: object) -> list[Subset]:
 def needs(analysis: Analysis) -> str:
     clusters = f", from {LEAST_CLUSTERS} clusters or more" * (analysis.cohort.n_clusters > 0)
     return f"a group needs {LEAST_PATIENTS} reviewed patients{clusters}"
-
-
-def imbalance_warnings(analysis: Analysis, sample: Sample, subsets: Sequence[Subset]) -> Iterator[str]:
-    """Warn of a grouping outside the model that predicts the first treatment: it confounds, or it came later."""
-    spec, columns = (
-        analysis.cohort.spec,
-        (name for grouping, _ in subsets[0].conditions for name in grouping.node.columns),
-    )
-    outside = [name for name in dict.fromkeys(columns) if name not in baseline_columns(spec)]
-    if not outside or isinstance(subsets[0], _ByTreatment) or not knows_every_chance(analysis.cohort):
-        return
-    terms = partial(_excess_treated, analysis.propensities, subsets)
-    excesses, sizes = sample.total(partial(_weighted_total, terms))
-    errors = np.sqrt(np.diag(score_covariance(sample, partial(_centred, terms, excesses / sizes), HC0).total))
-    if ((np.abs(excesses) > _FAR_IN_ERRORS * errors) & (np.abs(excesses) > _FAR * sizes)).any():
-        yield (
-            f"The groups by {listing(outside)} got {spec.stages[0].treatment!r} at other rates than stage 1's "
-            "propensity says, so the values within them may be biased. If that was known before the first decision, "
-            "it may be a confounder: add it to both formulas of stage 1. If it came later, do not group by it."
-        )
-
-
-def _excess_treated(propensities: Propensities, subsets: Sequence[Subset], block: Rows) -> np.ndarray:
-    """Return (2, subsets × arms, points, patients): a member's 1[A = arm] − π, and 1 for being a member."""
-    chances, shape = chances_by_arm(propensities, block, 0), block.weight.shape
-    excess = (block.received(0) == np.arange(len(chances))[:, None, None]) - chances
-    members = [np.broadcast_to(subset.members(block) * block.eligible(0), shape) for subset in subsets]
-    return np.stack([[rows * factor for rows in members for factor in factors] for factors in (excess, excess * 0 + 1)])
-
-
-def _weighted_total(terms: Callable[[Rows], np.ndarray], block: Rows) -> np.ndarray:
-    return (terms(block) * block.weight).sum(axis=(2, 3))
-
-
-def _centred(terms: Callable[[Rows], np.ndarray], means: np.ndarray, block: Rows, weight: np.ndarray) -> np.ndarray:
-    excess, members = terms(block)
-    return ((excess - means[:, None, None] * members) * weight).sum(axis=1)

@@ -17,8 +17,8 @@ from ssdtr.equations.value import ESTIMATORS, Estimate, Evaluation, Everyone, Va
 from ssdtr.errors import InputError, check_choice, check_count, is_real
 from ssdtr.evaluation.arithmetic import Quantity
 from ssdtr.evaluation.cross_validation import CrossValidation, HeldOut
-from ssdtr.evaluation.subsets import Subset, imbalance_warnings
-from ssdtr.evaluation.weights import Weights, propensity_warnings, weight_warnings
+from ssdtr.evaluation.subsets import Subset
+from ssdtr.evaluation.weights import Weights, imbalance_warnings, propensity_warnings, weight_warnings
 from ssdtr.fitting.analysis import Analysis
 from ssdtr.parallel import one_blas_thread
 from ssdtr.rules.allocation import chosen_arms
@@ -236,7 +236,6 @@ def _rules_of(solution: Solution) -> list[Rule | None]:
 
 def _with_columns(sample: Sample, regimes: Sequence[GivenRegime | None], subsets: Sequence[Subset]) -> Sample:
     """Have a streamed table bring along the columns that the regimes and the subsets read."""
-    wanted = [regime.extra for regime in regimes if regime] + [
-        list(grouping.extra) for subset in subsets[:1] for grouping, _ in subset.conditions
-    ]
+    groupings = [grouping for subset in subsets[:1] for grouping, _ in subset.conditions]
+    wanted = [*(regime.extra for regime in regimes if regime), *(list(grouping.extra) for grouping in groupings)]
     return with_columns(sample, None if None in wanted else [name for names in wanted for name in names or ()])

@@ -1,4 +1,4 @@
-"""Warn when a value rests on a few heavy weights, or on the Q model where the data are thin."""
+"""Warn when a value's weights fail it: a few are heavy, the data are thin, or a subgroup's arms stay unbalanced."""
 
 from __future__ import annotations
 
@@ -9,18 +9,25 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc
 
+from ssdtr.display.inference import critical_value
 from ssdtr.equations.arrays import spanning_basis
+from ssdtr.equations.covariance import HC0, Score, score_covariance
 from ssdtr.equations.jackknife import undo_leverage
 from ssdtr.equations.propensity import Propensities
 from ssdtr.equations.sample import Block, Sample
 from ssdtr.equations.solver import recursion_of
-from ssdtr.equations.value import RARE_ARM, Evaluation, ValueSums
+from ssdtr.equations.value import RARE_ARM, Evaluation, ValueSums, chances_by_arm
+from ssdtr.errors import listing
+from ssdtr.evaluation.subsets import Subset, baseline_columns, knows_every_chance
+from ssdtr.fitting.analysis import Analysis
 
 FEW_FOLLOWERS = 5
 _MANY_TRIMMED = 0.02
 # Shares of patients with a rare arm. Above the first, the Q function is tested; above the second, no test can clear it.
 _SOME_RARE, _MANY_RARE = 0.04, 0.25
 _MISFIT_LEVEL = 0.002
+# An arm's share in a group is off if it differs from the propensity's at this level, and by this much.
+_IMBALANCE_LEVEL, _IMBALANCE = 0.0005, 0.05
 
 
 @dataclass(frozen=True)
@@ -114,3 +121,38 @@ def _real_rows(evaluation: Evaluation, stage: int, block: Block) -> list[np.ndar
     )
     columns = [*block.design(stage), *rarity, residual, weight]
     return [np.stack([np.broadcast_to(column[-1], block.size) for column in columns])]
+
+
+def imbalance_warnings(analysis: Analysis, sample: Sample, subsets: Sequence[Subset]) -> Iterator[str]:
+    """Warn of a grouping outside the model that predicts the first treatment: it confounds, or it came later."""
+    cohort, treatment, columns = analysis.cohort, analysis.cohort.spec.stages[0].treatment, subsets[0].columns
+    outside = [name for name in columns if name not in baseline_columns(cohort.spec)]
+    if not outside or treatment in columns or not knows_every_chance(cohort):
+        return
+    excess = partial(_excess_treated, analysis.propensities, subsets)
+    excesses, sizes = sample.total(partial(_weighted_totals, excess, subsets))
+    errors = np.sqrt(np.diag(score_covariance(sample, excess, HC0).total))
+    df = min(subset.size(sample)[1] for subset in subsets) - 1 if cohort.n_clusters else None
+    least = np.maximum(
+        critical_value(_IMBALANCE_LEVEL, df) * errors, _IMBALANCE * sizes.repeat(len(errors) // len(sizes))
+    )
+    if (np.abs(excesses) > least).any():
+        yield (
+            f"The groups by {listing(outside)} got {treatment!r} at other rates than stage 1's propensity says, so "
+            "the values within them may be biased. If that was known before the first decision, it may be a "
+            "confounder: add it to both formulas of stage 1. If it came later, do not group by it."
+        )
+
+
+def _excess_treated(
+    propensities: Propensities, subsets: Sequence[Subset], block: Block, weight: np.ndarray
+) -> np.ndarray:
+    """Return each member's 1[A = arm] − π, as (subsets × arms, patients)."""
+    chances = chances_by_arm(propensities, block, 0)
+    excess = ((block.received(0) == np.arange(len(chances))[:, None, None]) - chances) * weight * block.eligible(0)
+    return np.vstack([(excess * subset.members(block)).sum(axis=1) for subset in subsets])
+
+
+def _weighted_totals(excess: Score, subsets: Sequence[Subset], block: Block) -> tuple[np.ndarray, np.ndarray]:
+    sizes = [(block.weight * subset.members(block)).sum() for subset in subsets]
+    return excess(block, block.weight).sum(axis=1), np.array(sizes)

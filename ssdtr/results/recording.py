@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from ssdtr.fitting.members import count_members
 from ssdtr.formula.columns import as_coded, levels_in_use, take
 from ssdtr.formula.terms import Formula
 from ssdtr.record.record import FLOW, FitInfo, Record, StageRecord, is_out_of_range, largest_total
+from ssdtr.rules.allocation import chosen_arms
+from ssdtr.rules.gaps import find_gaps
 from ssdtr.rules.linear import StageRule
 from ssdtr.rules.shrunk.learning import shrinkages
 from ssdtr.rules.terms import term_units
@@ -36,6 +39,8 @@ def make_record(analysis: Analysis) -> Record:
         if untestable := untestable_effects(cohort, at):
             # What is left of such an effect's standard error is rounding error, like the effect itself.
             rule.root[[column for column in untestable if rule.params[column] == 0]] = 0.0
+        chosen = partial(chosen_arms, analysis.rule_solution, at)
+        rule = replace(rule, gaps=find_gaps(cohort, at, chosen, [fits.bounded.sample, analysis.sample]))
         advantage_z = rule.acting.advantage_z(cohort.labeled)
         given = f"{spec.probability:.4g}" if isinstance(spec.probability, float) else spec.probability
         assignment = spec.propensity.text if spec.propensity else f"known ({given})"

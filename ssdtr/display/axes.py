@@ -74,8 +74,8 @@ def level(alpha: float) -> str:
 
 def label_rows(ax: Axes, names: Sequence[str], bold: Iterable[bool]) -> None:
     ax.set_yticks(range(len(names)), [plain(name, _LABEL_WIDTH) for name in names], fontsize=9)
-    for tick, own in zip(ax.get_yticklabels(), bold, strict=True):
-        tick.set_fontweight("bold" if own else "normal")
+    for tick, is_bold in zip(ax.get_yticklabels(), bold, strict=True):
+        tick.set_fontweight("bold" if is_bold else "normal")
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)

@@ -136,8 +136,8 @@ class Inference:
         weights, constants = self._constraint(r_matrix)
         root, gaps = weights @ self._root, weights @ self._values - constants
         scale = np.linalg.norm(root, axis=1)
-        standard, _, found, _ = np.linalg.lstsq(root / scale[:, None], gaps / scale, rcond=1e-7)
-        rank = int(found)
+        standard, _, n_independent, _ = np.linalg.lstsq(root / scale[:, None], gaps / scale, rcond=1e-7)
+        rank = int(n_independent)
         if rank < np.linalg.matrix_rank(np.column_stack([weights, constants])):
             raise EstimationError("These constraints contradict each other, or are more than the clusters can test.")
         statistic = float(standard @ standard) if scalar else np.array([[standard @ standard]])

@@ -12,7 +12,7 @@ HIDDEN = "*"
 # A whole number that stands alone, with what comes before it if that shows it to be no count of patients.
 _NUMBER = re.compile(
     r"""((?<!\w)'[^']*'|"[^"]*"|“[^”]*”|\[[^\]]*\]
-    |(?:[Ss]tage|horizon|[=<>≤≥]|\b(?:is|past|to|as|than|seed|or|holds|near))\ \d+)
+    |(?:[Ss]tage|horizon|[=<>≤≥]|\b(?:is|past|to|as|seed|or|holds|near))\ \d+)
     |(?<![\w.,=-])(\d+)(?![\w%-]|[.,]\d|\ (?:folds|times|arms|fixed|steps|clusters|degrees|more))""",
     re.VERBOSE,
 )
@@ -51,7 +51,7 @@ def hide_shares(shares: np.ndarray, total: float, min_count: int) -> np.ndarray:
 
 def hide_in_text(text: str, min_count: int) -> str:
     """Write a note's small counts as "<11". A number whose meaning is in doubt is taken for a count."""
-    return _NUMBER.sub(lambda own: f"<{min_count}" if own[2] and 0 < int(own[2]) < min_count else own[0], text)
+    return _NUMBER.sub(lambda match: f"<{min_count}" if match[2] and 0 < int(match[2]) < min_count else match[0], text)
 
 
 def on_hidden(min_count: int) -> str:

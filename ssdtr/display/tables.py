@@ -92,9 +92,9 @@ def _wrapped(names: Sequence[str], rows: Sequence[Sequence[str]]) -> tuple[list[
     """Carry a long fact, such as a formula, on over further lines."""
     room, stubs, lines = max(_WIDTH - 2 - max(map(len, names)), 40), [], []
     for name, (text,) in zip(names, rows, strict=True):
-        own = textwrap.wrap(text, room, break_long_words=False, break_on_hyphens=False) or [""]
-        stubs += [name, *[""] * (len(own) - 1)]
-        lines += [[line] for line in own]
+        pieces = textwrap.wrap(text, room, break_long_words=False, break_on_hyphens=False) or [""]
+        stubs += [name, *[""] * (len(pieces) - 1)]
+        lines += [[line] for line in pieces]
     return stubs, lines
 
 

@@ -291,7 +291,7 @@ def _covariance(facts: FitInfo, names: Names) -> Iterator[str]:
 
 def _values(results: Sequence[Value | Comparison]) -> Iterator[str]:
     origins = list(map(origin_of, results))
-    used = [(own.settings.estimator, own.settings.trim, own.settings.cv) for own in origins]
+    used = [(origin.settings.estimator, origin.settings.trim, origin.settings.cv) for origin in origins]
     for estimator, trim, cv in used or [("dr", DEFAULT_TRIM, DEFAULT_FOLDS)]:
         trimmed = f", with probabilities of treatment below {trim:g} raised to that"
         trimmed *= bool(trim) and estimator != "plugin"

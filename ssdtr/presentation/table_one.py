@@ -61,7 +61,7 @@ class _Row:
     cells: np.ndarray
 
     def hiding(self, groups: np.ndarray) -> _Row:
-        count, mean, sd = (np.where(groups, np.nan, own) for own in (self.count, self.mean, self.sd))
+        count, mean, sd = (np.where(groups, np.nan, numbers) for numbers in (self.count, self.mean, self.sd))
         return _Row(self.level, count, mean, sd, np.where(groups & (self.cells != ""), HIDDEN, self.cells))
 
 
@@ -98,7 +98,7 @@ class TableOne(Tabular):
         everyone, *tallies = on_chunk(cohort.labeled)
         if cohort.sources:
             further = cohort.unlabeled_total(on_chunk, extra=list(variables))
-            everyone, *tallies = (own + other for own, other in zip((everyone, *tallies), further, strict=True))
+            everyone, *tallies = (first + other for first, other in zip((everyone, *tallies), further, strict=True))
         self._sizes = sizes = everyone.known[0]
         self._reviewed = [self._names.column(name) for name in variables if name in cohort.spec.reviewed]
         self._n_partly = cohort.partial.size
@@ -132,7 +132,7 @@ class TableOne(Tabular):
     def _small_groups(self, counts: np.ndarray) -> np.ndarray:
         """Find the groups that are too few to describe, and those from which their figures would follow."""
         parts = (counts[part, None] for part in self._groups.partitions)
-        hidden = np.concatenate([rows_to_hide(own, self._min_count) for own in parts])
+        hidden = np.concatenate([rows_to_hide(sizes, self._min_count) for sizes in parts])
         return np.append(False, hidden) | is_small(counts[0], self._min_count)
 
     def _small_cells(self, counts: np.ndarray) -> np.ndarray:
@@ -152,7 +152,7 @@ class TableOne(Tabular):
             levels = _levels(name, variable.order, tally)
         else:
             levels = {"known": tally.known} if is_number else {"0": tally.zeros, _FLAG: tally.ones}
-        *hidden, blank_hidden = self._small_cells(np.array([own[0] for own in (*levels.values(), tally.blank)]))
+        *hidden, blank_hidden = self._small_cells(np.array([sums[0] for sums in (*levels.values(), tally.blank)]))
         # A share of the known values would give away how many are not known.
         no_share = blank_hidden & (tally.blank[0, 0] > 0)
         if is_number:
@@ -244,7 +244,7 @@ def _variables(
         modelled = (name for formula in spec.stages[stage].formulas for name in formula.columns)
         columns = [name for name in modelled if name not in (spec.stages[stage].treatment, *spec.indicators)]
     is_category = column_names(cohort, columns, "columns")
-    kinds = {name: kind_of(cohort, name, own) for name, own in is_category.items()}
+    kinds = {name: kind_of(cohort, name, as_labels) for name, as_labels in is_category.items()}
     labeled = read_from_table(cohort.labeled, kinds)
     numbers = [name for name in kinds if not is_category[name] and not isinstance(labeled[name], Coded)]
     if isinstance(medians, bool | np.bool_):
@@ -267,8 +267,8 @@ def _tallies(groups: PatientGroups, variables: Mapping[str, _Variable], patients
     tallies = [Tally.of(np.ones(patients.size), weights, 0.0, False)]
     for name, variable in variables.items():
         column, is_category = columns.get(name, np.full(patients.size, np.nan)), variable.centre is None
-        own = groups.weights(patients, name) if name in groups.reviewed else weights
-        tallies.append(Tally.of(column, own, variable.centre or 0.0, is_category or variable.with_median))
+        in_column = groups.weights(patients, name) if name in groups.reviewed else weights
+        tallies.append(Tally.of(column, in_column, variable.centre or 0.0, is_category or variable.with_median))
         _check_levels(name, len(levels_in_use(as_coded(column))) * is_category)
     return tuple(tallies)
 
@@ -282,9 +282,9 @@ def _levels(name: str, order: Sequence[str], tally: Tally) -> dict[str, np.ndarr
     """Return each label's counts and weights. The labels that one patient has are pooled, and so never shown."""
     _check_levels(name, len(tally.by_value))
     labels = sorted(map(plain_label, tally.by_value.index), key=lambda label: (isinstance(label, str), label))
-    found = {str(plain_label(label)): row.to_numpy().reshape(2, -1) for label, row in tally.by_value.iterrows()}
+    by_label = {str(plain_label(label)): row.to_numpy().reshape(2, -1) for label, row in tally.by_value.iterrows()}
     levels = {
-        label: found[label] for label in (order if found.keys() <= set(order) else map(str, labels)) if label in found
+        label: by_label[label] for label in (order if by_label.keys() <= set(order) else map(str, labels)) if label in by_label
     }
     rare = [levels.pop(label) for label in list(levels) if levels[label][0, 0] == 1]
     return levels | ({_RARE: np.sum(rare, axis=0)} if rare else {})
@@ -297,7 +297,7 @@ def _number_row(tally: Tally, with_median: bool) -> _Row:
         quartiles = tally.quartiles()
         # A long tail must not round the quartiles away, and whole numbers need no decimals.
         decimals = decimals_for((quartiles[2, 0] - quartiles[0, 0] or sd[0]) / 3) * bool(np.nansum(quartiles % 1))
-        cells = ["{1:z,.{n}f} ({0:z,.{n}f} to {2:z,.{n}f})".format(*own, n=decimals) for own in quartiles.T]
+        cells = ["{1:z,.{n}f} ({0:z,.{n}f} to {2:z,.{n}f})".format(*marks, n=decimals) for marks in quartiles.T]
     else:
         cells = [f"{m:z,.{decimals}f} ({s:,.{decimals}f})" for m, s in zip(mean, sd, strict=True)]
     # One patient's mean is their own value.
@@ -314,11 +314,11 @@ def _share_row(
         ""
         if not size
         else f"{count:,.0f}"
-        if np.isnan(own)
-        else f"{own:.1%}"
+        if np.isnan(part)
+        else f"{part:.1%}"
         if weighted
-        else f"{count:,.0f} ({own:.1%})"
-        for count, own, size in zip(sums[0], share, among[0], strict=True)
+        else f"{count:,.0f} ({part:.1%})"
+        for count, part, size in zip(sums[0], share, among[0], strict=True)
     ]
     sd = np.sqrt(np.maximum(share * (1 - share), 0))
     return _Row(level, np.where(no_share, np.nan, among[0]), share, sd, np.array(texts))

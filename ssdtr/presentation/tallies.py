@@ -49,11 +49,11 @@ class Tally:
         return cls(both @ ~blank, both @ blank, both @ (x == 1), both @ (x == 0), moments, centre, sums)
 
     def __add__(self, other: Tally) -> Tally:
-        by_value = pd.concat([own for own in (self.by_value, other.by_value) if len(own)] or [self.by_value])
+        by_value = pd.concat([table for table in (self.by_value, other.by_value) if len(table)] or [self.by_value])
         if len(by_value) > _MOST_VALUES and by_value.index.dtype == float:
             fraction, exponent = np.frexp(by_value.index.to_numpy() - self.centre)
             by_value.index = pd.Index(self.centre + np.ldexp(np.round(fraction * 2**_BITS), exponent - _BITS))
-        sums = {own: getattr(self, own) + getattr(other, own) for own in ("known", "blank", "ones", "zeros", "moments")}
+        sums = {name: getattr(self, name) + getattr(other, name) for name in ("known", "blank", "ones", "zeros", "moments")}
         return replace(self, **sums, by_value=by_value.groupby(level=0, sort=False).sum())
 
     @property
@@ -68,9 +68,9 @@ class Tally:
     def quartiles(self) -> np.ndarray:
         """Return (3, groups). They invert the weighted distribution, and average at a step: R's type 2."""
         ordered = self.by_value.sort_index()
-        values, found = ordered.index.to_numpy(dtype=float), np.full((3, self.known.shape[1]), np.nan)
+        values, quartiles = ordered.index.to_numpy(dtype=float), np.full((3, self.known.shape[1]), np.nan)
         for group, weights in enumerate(ordered.to_numpy().T[self.known.shape[1] :]):
             if weights.any():
                 marks = np.add.outer([0.25, 0.5, 0.75], [-_TIED, _TIED]) * weights.sum()
-                found[:, group] = values[np.searchsorted(weights.cumsum(), marks)].mean(axis=1)
-        return found
+                quartiles[:, group] = values[np.searchsorted(weights.cumsum(), marks)].mean(axis=1)
+        return quartiles

@@ -80,8 +80,8 @@ def _value_parts(results: AnalysisResults) -> list[str | TextTable]:
     notes += ["A ratio has the rule's value on top."] * ("ratio" in gains)
     if "best fixed" in gains.index:
         best = gains["name"]["best fixed"]
-        own = comparison.table["estimate"][best]
-        notes.append(f"Of the fixed regimes, “{regime_name(record, best)}” looks best, at {own:z,.{decimals}f}.")
+        at_best = comparison.table["estimate"][best]
+        notes.append(f"Of the fixed regimes, “{regime_name(record, best)}” looks best, at {at_best:z,.{decimals}f}.")
     if origin_of(comparison).settings.cv is None:
         notes.append("These values are not cross-validated, so they flatter whatever was chosen from the data.")
     else:

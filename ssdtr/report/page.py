@@ -66,11 +66,11 @@ def write_report(
         Hide the counts of patients below this, and the figures from which they could be worked out.
     """
     given = {"comparison": comparison, "tree": tree, "bootstrap": bootstrap}
-    for (name, own), kind in zip(
+    for (name, argument), kind in zip(
         {"fit": fit, **given}.items(), (QLearningResults, Comparison, Tree, Bootstrap), strict=True
     ):
-        if not isinstance(own, kind) and (own is not None or name == "fit"):
-            raise InputError(f"{name} must be a {kind.__name__}, not {type(own).__name__}.")
+        if not isinstance(argument, kind) and (argument is not None or name == "fit"):
+            raise InputError(f"{name} must be a {kind.__name__}, not {type(argument).__name__}.")
     critical_value(alpha, None)
     options: dict[str, Any] = {"subgroups": {"by": subgroups}}
     options |= {} if accuracy is None else {"accuracy": accuracy}
@@ -80,7 +80,7 @@ def write_report(
     results = AnalysisResults(fit, alpha, options, min_count, given)
     with catch_warnings(record=True, action="always", category=SsdtrWarning) as caught:
         sections = evidence(results)
-    raised = {str(own.message): own.message for own in caught if isinstance(own.message, SsdtrWarning)}
+    raised = {str(entry.message): entry.message for entry in caught if isinstance(entry.message, SsdtrWarning)}
     write_whole(path, assemble(results, sections, title, "", [warning.shareable for warning in raised.values()]))
     for text, warning in raised.items():
         warn(warning.shareable, type(warning), text.removeprefix(warning.shareable).strip())

@@ -53,7 +53,9 @@ def _patients(results: AnalysisResults) -> Iterable[str]:
         yield html_table("The flow of patients", flow.index, cells)
     yield small_print(sharing.on_rounding)
     facts = results.record.facts
-    yield small_print(sharing.text(note) for note in facts.notes if note not in facts.data_warnings)
+    # The warnings are on the first screen, and the population is above.
+    notes = [note for note in facts.notes if note not in facts.data_warnings]
+    yield small_print(sharing.text(note) for note in notes if not (facts.population and facts.population in note))
     if results.table_one is not None and len(results.table_one.table) > _LONG_TABLE:
         yield '<p>The patients are described <a href="#table-1">at the end</a>.</p>'
     elif results.table_one is not None:

@@ -5,9 +5,11 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import ssdtr
+from ssdtr.cli import main
 from ssdtr.display.names import Names
 from ssdtr.record.wording import outcome_name
 from ssdtr.results.fit import record_of
@@ -81,3 +83,13 @@ def test_labels_are_checked_and_kept_apart(data):
         fitted(data, ["Age"])
     text = str(fitted(data.rename(columns={"age_y": "AGE_Y"}), {"age_y": "Code", "site_no": "Code"}).table_one())
     assert "Code (age_y), mean" in text and "Code (site_no)\n  1 " in text
+
+
+def test_a_files_variable_labels_serve_where_the_user_gives_none(data, tmp_path, capsys):
+    in_file = {"age_y": "Age at entry", "rx": "Study drug", "site_no": "Which hospital treated you? " * 3}
+    pyreadstat.write_sav(data, tmp_path / "cohort.sav", column_labels=in_file)
+    stage = '[[stages]]\nq = "t_fu ~ (age_y + site_no) * rx"\npropensity = "rx ~ 1"\n'
+    (tmp_path / "a.toml").write_text(f'data = "cohort.sav"\n{stage}[labels]\nrx = "Drug"\n')
+    assert main(["fit", str(tmp_path / "a.toml")]) == 0
+    rule = capsys.readouterr().out.partition("Q-learning results")[0]
+    assert all(words in rule for words in ("Choice of Drug", "× Age at entry", "× site_no"))

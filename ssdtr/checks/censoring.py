@@ -83,7 +83,9 @@ def few_at_horizon(cohort: Cohort) -> Iterator[str]:
                 followed = weight[members][reached[members]]
                 effective = followed.sum() ** 2 / (followed**2).sum() if len(followed) else 0.0
                 if model.position == position:
-                    enough = len(followed) >= _FEW_AT_HORIZON and effective >= _FEW_AT_HORIZON / 2
+                    # The last of several parts holds only some of the patients, and less of a mean time rests on them.
+                    needed = _FEW_AT_HORIZON if len(stage.parts) == 1 or stage.survival.is_probability else 4
+                    enough = len(followed) >= needed and effective >= needed / 2
                     few = not enough and np.median(typical[members]) < _MUCH_CENSORED
                 else:
                     # Before a later decision most may have gone on. Those who stay behind must be accounted for.

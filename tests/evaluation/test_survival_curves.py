@@ -6,6 +6,8 @@ import pytest
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import ssdtr
+from benchmarks.event_cohorts import SECOND_LINE
+from ssdtr.evaluation.survival_curves import curve_plot
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssdtr.EstimationWarning")
 
@@ -87,6 +89,46 @@ def test_the_plot_and_the_report_show_the_curves(tmp_path):
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "Survival under each regime" in page
     assert "by the Kaplan-Meier estimator" in page
+
+
+def test_differences_between_arms_have_the_errors_of_two_kaplan_meier_curves():
+    curves = fitted(trial(600), "arm").compare(cv=None).survival(["new"], [1, 2.5], reference="old")
+    new, old = curves.loc["new"], curves.loc["old"]
+    np.testing.assert_allclose(new.difference, new.estimate - old.estimate)
+    np.testing.assert_allclose(new.difference_se, np.hypot(new.se, old.se), rtol=1e-6)
+    assert (old.difference == 0).all()
+
+
+def test_no_curve_or_band_runs_the_wrong_way(monkeypatch):
+    comparison, times = fitted(trial(900, 200)).compare(["new"], cv=None), [0.2, 0.32, *np.arange(2, 2.2, 0.02)]
+    curve = comparison.survival("new", times)[["estimate", "lower", "upper"]]
+    assert (curve.diff().dropna() <= 0).all(axis=None) and curve.stack().between(0, 1).all()
+    monkeypatch.setattr("ssdtr.evaluation.survival_curves._one_way", lambda curve, rising: curve)
+    raw = comparison.survival("new", times)
+    assert raw.estimate.diff().max() > 0 and (abs(raw.estimate - curve.estimate) <= raw.se + 1e-3).all()
+
+
+def test_the_numbers_at_risk_count_those_who_follow_the_regime_so_far():
+    study = SECOND_LINE.restated(horizon=20)
+    data = study.cohort(np.random.default_rng(0), 400, 800)
+    fit, times = study.model(data).fit(), [0, 10, 20]
+    comparison = fit.compare([[1, 0]], cv=None)
+    curves = comparison.survival(["1 then 0", "observed"], times[1:])
+    everyone = [(data.time >= t).sum() for t in times]
+    following = [((data.time >= t) & (data.A1 == 1) & ~((data.start < t) & (data.A2 == 1))).sum() for t in times]
+    assert [list(counts.values()) for counts in curves.attrs["at_risk"].values()] == [following, everyone]
+    texts = [text.get_text() for text in comparison.plot_survival(["1 then 0"], times[1:]).texts]
+    assert texts[:3] == list(map(str, following))
+    hidden = curve_plot(fit._record, curves, 0.05, min_count=int(following[-1]) + 1).at_risk.iloc[0]
+    assert hidden.iloc[-1] == f"<{following[-1] + 1}" and int(hidden.iloc[0]) % 5 == 0
+
+
+def test_times_may_be_durations_and_may_round_to_the_horizon():
+    data = trial(300).assign(time=lambda frame: frame.time * pd.Timedelta(days=1))
+    comparison = fitted(data, "arm").compare(cv=None)
+    curve = comparison.survival("new", ["24 hours", pd.Timedelta(days=2), 3 + 1e-7])
+    pd.testing.assert_frame_equal(curve, comparison.survival("new", np.arange(1, 4)))
+    assert comparison.plot_survival("new", "2 days").get_xlabel() == "Days since the choice of arm"
 
 
 def test_survival_past_the_horizon_is_a_probability():

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from event_cohorts import FAULTY, SOUND
-from tables import publish
+from tables import record
 
 RUNS = Path(__file__).parent / "runs"
 
@@ -73,16 +73,15 @@ def row(name, study, replications):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=400)
-    parser.add_argument("--only", default="", help="run the studies with this in their name, and publish nothing")
+    parser.add_argument("--only", default="", help="run the studies with this in their name")
     given = parser.parse_args()
     rows = []
     for name, study in (SOUND | FAULTY).items():
         if given.only in name:
             rows.append(row(name, study, given.replications if name in SOUND else min(given.replications, 100)))
             print(*rows[-1], sep=" | ", flush=True)
-    if not given.only:
-        headers = ["Study", "Replications", "Largest bias, in SDs", "Values cover", "Effects cover", "Warned"]
-        publish("survival.md", "event times", headers, rows)
+    headers = ["Study", "Replications", "Largest bias, in SDs", "Values cover", "Effects cover", "Warned"]
+    record("event_times", headers, rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Read the times and the events of a ``Surv``, however they are coded."""
+"""Read the times and the events of a ``Surv``, however they are coded, as an outcome or as a surrogate."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ import re
 
 import numpy as np
 
-from ssdtr.cohort.stage_spec import Survival
+from ssdtr.cohort.stage_spec import Survival, time_and_event
 from ssdtr.equations.censoring import COMPETING_EVENT, EVENT, NO_EVENT
-from ssdtr.errors import DataError, DataWarning, listing, warn
+from ssdtr.errors import DataError, DataWarning, FormulaError, listing, warn
 from ssdtr.formula.columns import Column, Label, as_coded, is_blank, levels_in_use, plain_label
 from ssdtr.formula.expression import evaluate
 from ssdtr.formula.functions import numbers
-from ssdtr.formula.syntax import Node, column_node
-from ssdtr.formula.uses import column_uses
+from ssdtr.formula.syntax import Node, column_node, parse_sides
+from ssdtr.formula.uses import ELAPSED, column_uses
 from ssdtr.readers.column import which_counts
 from ssdtr.readers.table import Table, is_number
 from ssdtr.readers.times import UNITS, holds_dates, tie_times
@@ -28,7 +28,7 @@ _UNREAD = re.compile(r"(?i)(not |un)(reviewed|read|known)|missing|pending|n/?a|\
 # A whole label, since "death without relapse" is an event.
 _CENSORED = re.compile(
     r"(?i)0(\.0*)?|.*\bcens(or\w*)?\b.*|alive( (without|and well|at|in remission)\b.*)?|no(ne| event)?|event.free"
-    r"|lost\b.*|ltfu|withdr\w+\b.*|end of (study|follow.?up)"
+    r"|lost\b.*|ltfu|end of (study|follow.?up)"
 )
 
 
@@ -118,7 +118,7 @@ def _doubt_further_causes(node: Node, taken_as_censored: Column, table: Table, p
     name = node.columns[0]
     labels = codebook_of(table.frame, name).labels
     kinds = [labels.get(level, level) for level in levels_in_use(as_coded(taken_as_censored))]
-    if 1 < len(kinds) <= _MOST_CAUSES and not all(map(_is_censored, kinds)):
+    if 1 < len(kinds) <= _MOST_CAUSES and not all(_is_censored(kind) or _has_withdrawn(kind) for kind in kinds):
         warn(
             f"{place}: {node.text} takes {len(kinds)} values of {name!r} as censoring. If one is another event, such "
             "as death, this estimates what would happen if that event could not, which overstates the risk. For the "
@@ -131,6 +131,10 @@ def _doubt_further_causes(node: Node, taken_as_censored: Column, table: Table, p
 
 def _is_censored(label: Label) -> bool:
     return bool(_CENSORED.fullmatch(str(label).replace("_", " ").strip()))
+
+
+def _has_withdrawn(label: Label) -> bool:
+    return bool(re.search(r"(?i)withdr|drop.*out|emigrat|moved", str(label)))
 
 
 def _as_causes(name: str, cause: Label, table: Table, place: str) -> np.ndarray:
@@ -149,7 +153,14 @@ def _as_causes(name: str, cause: Label, table: Table, place: str) -> np.ndarray:
         (zero,) = levels_in_use(causes[causes.positions_in([0]) == 0])
         if _sign(str(zero)) > 0 and not _is_censored(zero):
             raise DataError(f"{subject} has 0 = {zero!r}, but with cause= the code 0 is censored. Recode the column.")
-    if present and not censored.any():
+    if withdrawn := [label for label in levels_in_use(causes[~censored & ~wanted]) if _has_withdrawn(label)]:
+        warn(
+            f"{subject} has a label for withdrawal, which counts as a competing event. If those patients could still "
+            "have had the event unseen, code them as censored.",
+            DataWarning,
+            f"It is {listing(withdrawn)}.",
+        )
+    elif present and not censored.any():
         warn(
             f"{subject} shows nobody as censored, so every patient counts as having had an event. Those who were last "
             'seen without one need the code 0, or the label "censored".',
@@ -185,3 +196,26 @@ def _doubt_coding(node: Node, censored: int, codebook: Codebook, place: str) -> 
 def _sign(label: str) -> int:
     words = label.replace("_", " ")
     return -1 if _NO_EVENT_WORDS.search(words) else int(bool(_EVENT_WORDS.search(words)))
+
+
+def spell_out_censored(text: str, outcome: Survival | None) -> str:
+    """Write each ``Surv(time, event)`` among the surrogates as terms: the time up to the horizon, and the event."""
+    left, right = parse_sides(text)
+    # As parsed, the formula spells each call as its node does, whatever spaces it was written with.
+    text = right.text if left is None and _surv_calls(right) else text
+    for node in _surv_calls(right):
+        if (parts := time_and_event(node)) is None:
+            raise FormulaError(f"imputation: {node.text} must be Surv(time, event).")
+        wrapped = zip((ELAPSED, "I"), parts, strict=True)
+        time, event = (part.text if part.kind == "column" else f"{call}({part.text})" for call, part in wrapped)
+        if outcome is not None:
+            time = f"(pmin({time}, {outcome.horizon!r}) + I({time} < {outcome.horizon!r}))"
+            event = f"C({event})" if outcome.cause is not None and parts[1].kind == "column" else event
+        text = text.replace(node.text, f"({time} * {event})")
+    return text
+
+
+def _surv_calls(node: Node) -> list[Node]:
+    if node.kind == "call":
+        return [node] if node.value == "Surv" else []
+    return [call for argument in node.args for call in _surv_calls(argument)]

@@ -16,10 +16,12 @@ import pandas as pd
 from pandas.api import types
 
 from ssdtr.cohort.cohort import Cohort
+from ssdtr.cohort.follow_up import AT_RISK
 from ssdtr.cohort.spec import Spec
 from ssdtr.cohort.survival import ROUNDING, with_pseudo_outcomes
 from ssdtr.display.axes import colour, legend_below, level, line_style, plain, prepare
 from ssdtr.display.wording import capital
+from ssdtr.equations.recursion import CENSORED
 from ssdtr.equations.sample import Block
 from ssdtr.equations.value import Evaluation
 from ssdtr.errors import InputError
@@ -139,6 +141,10 @@ def _at_risk(valuation: Valuation, evaluation: Evaluation, times: Sequence[float
         time, horizon = labeled.outcome(stage.survival.columns[0]), stage.survival.horizon
         timed = labeled.has_outcome(position)
         until[timed] = spec.ends[position] - horizon + np.minimum(time[timed], horizon)
+    for position, decision in enumerate(spec.stages):
+        if decision.start is not None:
+            # Those who were lost at a decision were at risk until then.
+            until = np.where(labeled.where(AT_RISK, position - 1, CENSORED), np.maximum(until, labeled.outcome(decision.start.column)), until)
     # The care given has no rule to depart from.
     for position, decision in enumerate(spec.stages if solution.regime.steps[0].width else ()):
         fixed = max((end for at, end in spec.ends.items() if at < position), default=-1.0)
@@ -203,6 +209,7 @@ def plot_survival(record: Record, curves: pd.DataFrame, alpha: float, ax: Axes |
         for time, text in plot.at_risk.iloc[at].items() if n_rows else ():
             write(text, (time, 0), (0, -50 - 11 * at), ha="center", color=colour(at))
     if n_rows:
+        ax.set_xticks(plot.at_risk.columns, [f"{time:.4g}" for time in plot.at_risk.columns])
         write(plot.at_risk_label, (0, 0), (-8, -38))
     for start in plot.decisions:
         ax.axvline(start, color="0.8", linewidth=0.8)

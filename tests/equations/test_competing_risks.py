@@ -144,6 +144,13 @@ def test_the_direction_must_be_stated():
         ssdtr.QLearning([ssdtr.Stage("Surv(time, cause) ~ arm", "arm ~ 1", horizon=10, cause=1)], trial())
 
 
+def test_a_withdrawal_may_be_either():
+    data = trial()
+    with pytest.warns(ssdtr.DataWarning, match="withdrawal, which counts as a competing event"):
+        fitted = fit(data.assign(cause=data["cause"].map(WORDS | {2: "withdrew"})), cause="relapse")
+    assert_allclose(fitted.params, fit(data).params)
+
+
 def test_codes_without_censoring_warn():
     with pytest.warns(ssdtr.DataWarning, match="shows nobody as censored"):
         fit(trial().assign(cause=lambda frame: frame["cause"] + 1), cause=2)

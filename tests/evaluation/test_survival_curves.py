@@ -100,7 +100,8 @@ def test_differences_between_arms_have_the_errors_of_two_kaplan_meier_curves():
 
 
 def test_no_curve_or_band_runs_the_wrong_way(monkeypatch):
-    comparison, times = fitted(trial(900, 200)).compare(["new"], cv=None), [0.2, 0.32, *np.arange(2, 2.2, 0.02)]
+    study, times = SECOND_LINE.restated(horizon=20), [0.01, *np.arange(15, 17, 0.25)]
+    comparison = study.model(study.cohort(np.random.default_rng(0), 200, 600)).fit().compare({"new": [1, 0]}, cv=None)
     curve = comparison.survival("new", times)[["estimate", "lower", "upper"]]
     assert (curve.diff().dropna() <= 0).all(axis=None) and curve.stack().between(0, 1).all()
     monkeypatch.setattr("ssdtr.evaluation.survival_curves._one_way", lambda curve, rising: curve)

@@ -103,8 +103,11 @@ def severity(rng, size, arms=None, ideal=False, on_censoring=0.8):
     return data.assign(y=np.minimum(death, 5))
 
 
-def progressing(rng, size, arms=None, ideal=False):
-    """Progression raises the rate of death, and in arm 1 that of censoring. The treatment does nothing."""
+def progressing(rng, size, arms=None, ideal=False, composite=False):
+    """Progression raises the rate of death, and in arm 1 that of censoring. The treatment does nothing.
+
+    With `composite`, the outcome is the time free of both.
+    """
     x = rng.normal(size=size)
     arm, progression = _treat(rng, np.full(size, 0.5), arms, 0), _after(rng, 0.3, size)
     ends = []
@@ -115,7 +118,15 @@ def progressing(rng, size, arms=None, ideal=False):
         early = _after(rng, before, size, never)
         ends.append(np.where(early < progression, early, progression + _after(rng, after, size, never)))
     time, free = np.minimum(*ends), np.minimum(ends[0], progression)
-    data = pd.DataFrame({"x": x, "A1": arm, "time": time, "event": (time == ends[0]) * 1.0, "y": np.minimum(free, 5)})
+    data = pd.DataFrame(
+        {
+            "x": x,
+            "A1": arm,
+            "time": time,
+            "event": (time == ends[0]) * 1.0,
+        }
+    )
+    data["y"] = np.minimum(free if composite else ends[0], 5)
     data["progressed"], data["time_free"], data["event_free"] = (
         (progression < time) * 1,
         np.minimum(time, free),
@@ -153,7 +164,12 @@ class Study:
     def cohort(self, rng, n_labeled=300, size=3000, **switches):
         data = self.draw(rng, size, **switches)
         reviewed = data.filter(regex="^(time|event|cause|outcome)").columns
-        data[reviewed] = data[reviewed].where(pd.Series(data.index < n_labeled), axis=0)
+        read = pd.Series(data.index < n_labeled)
+        if "label_probability" in self.options:
+            odds = 1 + 2 * (data["last"] > data["last"].quantile(0.75))
+            data["chance"] = odds * n_labeled / odds.sum()
+            read = rng.random(size) < data["chance"]
+        data[reviewed] = data[reviewed].where(read, axis=0)
         return data
 
     def model(self, data, **options):
@@ -213,6 +229,7 @@ SOUND = {
     "start": SECOND_LINE,
     "start, censoring by both arms": SECOND_LINE.drawn(by_arm=True),
     "start, censoring by severity, dWOLS": replace(SECOND_LINE.drawn(by_x=True), dwols=True).restated(censoring="~ x"),
+    "start, stratified review": replace(SECOND_LINE, options={"label_probability": "chance"}),
     "start, with refusals": SECOND_LINE.drawn(refusing=True).restated(reached="consent ~ A1 + x"),
     "start, an event that does not kill": SECOND_LINE.drawn(kills=False),
     "an event that does not kill, useless surrogate": replace(RELAPSING, imputation="noise"),
@@ -220,7 +237,7 @@ SOUND = {
     "a missed decision": RELAPSING.drawn(censoring=0.15, missing=True).restated(reached="attended ~ x"),
     "censoring by arm alone": SEVERITY.drawn(on_censoring=0),
     "censoring by severity, mended": SEVERITY.restated(censoring="~ x"),
-    "progression, mended": PROGRESSING.restated(q="Surv(time_free, event_free) ~ x * A1"),
+    "progression, mended": PROGRESSING.drawn(composite=True).restated(q="Surv(time_free, event_free) ~ x * A1"),
     "the lost as alive, mended": LEAVING.drawn(known="as blank"),
     "only the eligible lost, mended": REFUSING.restated(reached="stayed ~ A1 + I(out == 0)"),
 }

@@ -78,7 +78,7 @@ def main():
     rows = []
     for name, study in (SOUND | FAULTY).items():
         if given.only in name:
-            rows.append(row(name, study, given.replications if name in SOUND else min(given.replications, 100)))
+            rows.append(row(name, study, given.replications // (4 if name in FAULTY else 2 if "mended" in name else 1)))
             print(*rows[-1], sep=" | ", flush=True)
     headers = ["Study", "Replications", "Largest bias, in SDs", "Values cover", "Effects cover", "Warned"]
     record("event_times", headers, rows)

@@ -125,9 +125,9 @@ def censored(n_labeled, n_unlabeled, seed, ideal=False, best=False, n_stages=1):
         leaving = np.full(size, np.inf) if ideal else generator.exponential(1.9 * n_stages * np.exp(-0.7 * z))
         time, event = np.minimum(np.minimum(death, leaving), 1), death < np.minimum(leaving, 1)
         claim = death * np.exp(generator.normal(0, 0.3, size))
-        own = {"X": x, "A": a, "time": time, "event": event, "last": np.minimum(np.minimum(claim, leaving), 1)}
-        own["coded"] = claim < np.minimum(leaving, 1)
-        for name, values in own.items():
+        columns = {"X": x, "A": a, "time": time, "event": event, "last": np.minimum(np.minimum(claim, leaving), 1)}
+        columns["coded"] = claim < np.minimum(leaving, 1)
+        for name, values in columns.items():
             data[f"{name}{t}"] = np.where(present, values, np.nan)
         present = present & (time == 1)
     return _hide(data, [name for name in data if name.startswith(("time", "event"))], n_labeled, generator)

@@ -139,15 +139,11 @@ def _on_uneven_records(cohort: Cohort, position: int) -> Iterator[str]:
     spec, labeled, treatment = cohort.spec, cohort.as_read.as_candidates, cohort.spec.stages[position].treatment
     if treatment in spec.reviewed or cohort.partial.size or cohort.n_unlabeled == cohort.n_settled:
         return
-    treated, others = cohort.designs.inclusion.follow_up.treated, [group for group in cohort.held[2:] if group.size]
-    reviewed, weight = treated(labeled.columns, position), 1 / cohort.review(labeled) - 1
-    unread = [treated(patients.columns, position)[~patients.settled] for patients in others]
-    if sum(map(len, unread)) < cohort.n_unlabeled - cohort.n_settled and not spec.is_marked(position):
-        flows = [counts.stages[position].flow["eligible"] for counts in (cohort.counts, cohort.reading.labeled_counts)]
-        unread = [np.arange(cohort.n_unlabeled - cohort.n_settled) < flows[0] - flows[1]]
-    if not weight.sum() or not (n_unread := sum(map(len, unread))):
-        return
-    shares = np.average(reviewed, weights=weight), np.concatenate(unread).mean()
+    everyone, reviewed = (counts.stages[position].flow for counts in (cohort.counts, cohort.reading.labeled_counts))
+    # Each labelled patient stands for this many of the unlabelled.
+    weight, n_unread = 1 / cohort.review(labeled) - 1, cohort.n_unlabeled - cohort.n_settled
+    treated = cohort.designs.inclusion.follow_up.treated(labeled.columns, position)
+    shares = np.average(treated, weights=weight), (everyone["treated"] - reviewed["treated"]) / n_unread
     middle = np.mean(shares)
     error = np.sqrt(middle * (1 - middle) * ((weight**2).sum() / weight.sum() ** 2 + 1 / n_unread))
     if abs(shares[0] - shares[1]) > (_FAR - 1) * error:

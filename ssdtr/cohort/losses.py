@@ -40,6 +40,8 @@ class Terms:
         return x if all_finite(x) else np.where(np.isfinite(x), x, 0.0)
 
     def learned(self, labeled: Patients, rows: np.ndarray) -> Terms:
+        if self.basis is not None and not self.width:
+            return self  # A wait has no regression.
         return replace(
             self, basis=spanning_basis(self.build(labeled.columns, labeled.course, labeled.size)[:, 0, rows])
         )

@@ -138,8 +138,8 @@ def without_recorded(
     spec: Spec, patients: Patients, known_elsewhere: Callable[[Collection[str]], Collection[str]] | None
 ) -> tuple[Spec, frozenset[int]]:
     """Return the model with its recorded outcomes, and the stages whose outcome is recorded if they are skipped."""
-    known = {at: ~np.isnan(patients.outcome(own.outcome)) for at, own in enumerate(spec.stages) if own.outcome}
-    complete = [at for at, own in known.items() if own[patients.has_outcome(at)].all()]
+    known = {at: ~np.isnan(patients.outcome(stage.outcome)) for at, stage in enumerate(spec.stages) if stage.outcome}
+    complete = [at for at, has_it in known.items() if has_it[patients.has_outcome(at)].all()]
     # Where nothing else takes a review, outcomes that all have make every patient labelled.
     most = len(known) if spec.from_charts else len(known) - 1
     if known_elsewhere is not None:
@@ -147,9 +147,9 @@ def without_recorded(
         complete = [names[name] for name in known_elsewhere(names)] if names and most else []
     spec = spec.with_recorded(complete if len(complete) <= most else ())
     if_skipped = set()
-    for at, own in known.items():
+    for at, has_it in known.items():
         facing = patients.has_outcome(at) & patients.facing(at)
         skipping = patients.has_outcome(at) & ~facing
-        if skipping.any() and facing.any() and own[skipping].all() and not spec.depends_on_review(at):
-            if_skipped |= {at} if own[facing].mean() ** skipping.sum() < _BY_CHANCE else set()
+        if skipping.any() and facing.any() and has_it[skipping].all() and not spec.depends_on_review(at):
+            if_skipped |= {at} if has_it[facing].mean() ** skipping.sum() < _BY_CHANCE else set()
     return spec, frozenset(if_skipped)

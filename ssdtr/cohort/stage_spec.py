@@ -267,7 +267,7 @@ def _parse_available(available: object) -> dict[Label, Node]:
         return {}
     if not isinstance(available, Mapping):
         raise InputError("""available must be a dict of conditions by arm, such as {"a": "drug1 != 'a'"}.""")
-    return {plain_label(arm): parse_condition(text_of(f"available[{arm!r}]", own)) for arm, own in available.items()}
+    return {plain_label(arm): parse_condition(text_of(f"available[{arm!r}]", text)) for arm, text in available.items()}
 
 
 def _parse_loss(argument: str, text: object) -> Formula:

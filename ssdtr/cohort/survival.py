@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -225,7 +226,8 @@ def _learn_clock(
     starts = {at: start.column for at in clock if (start := spec.stages[at].start)}
     timed = [patients.has_outcome(last) & patients.has_value(survival.columns[0]) for patients in groups]
     for at in starts:
-        timed = [rows | _lost_at(patients, at) for patients, rows in zip(groups, timed, strict=True)]
+        whole = (_lost_at(patients, at) & (patients.labeled | patients.settled) for patients in groups)
+        timed = list(map(np.logical_or, timed, whole))
     chosen = [patients.take(np.flatnonzero(rows)) for patients, rows in zip(groups, timed, strict=True) if rows.any()]
 
     def of_all(method: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
@@ -239,10 +241,11 @@ def _learn_clock(
     time, event = (of_all(Patients.outcome, name) for name in survival.columns)
     weight, lost = 1 / of_all(review.of_outcome, last), np.zeros(len(time), dtype=bool)
     for at, column in starts.items():
-        if not (here := of_all(_lost_at, at)).any() and n_lost[at]:
+        here, in_memory = of_all(_lost_at, at), sum(_lost_at(group.as_candidates, at).sum() for group in groups)
+        if n_lost[at] and not in_memory:
             raise DataError(f"Stage {at + 1}: the lost take part in the model of censoring. Put some of them in data.")
-        # They also stand for those of the lost who are read in pieces.
-        weight[here] *= n_lost[at] / max(here.sum(), 1)
+        # Those with nothing to review also stand for their like among the patients who are read in pieces.
+        weight[here] = np.where(of_all(attrgetter("settled")), n_lost[at] / max(in_memory, 1), 1 / of_all(review))[here]
         time[here], event[here], lost = of_all(Patients.outcome, column)[here], NO_EVENT, lost | here
 
     parts, ending = list[Part](), (time, event)

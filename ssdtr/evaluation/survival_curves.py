@@ -144,7 +144,11 @@ def _at_risk(valuation: Valuation, evaluation: Evaluation, times: Sequence[float
     for position, decision in enumerate(spec.stages):
         if decision.start is not None:
             # Those who were lost at a decision were at risk until then.
-            until = np.where(labeled.where(AT_RISK, position - 1, CENSORED), np.maximum(until, labeled.outcome(decision.start.column)), until)
+            until = np.where(
+                labeled.where(AT_RISK, position - 1, CENSORED),
+                np.maximum(until, labeled.outcome(decision.start.column)),
+                until,
+            )
     # The care given has no rule to depart from.
     for position, decision in enumerate(spec.stages if solution.regime.steps[0].width else ()):
         fixed = max((end for at, end in spec.ends.items() if at < position), default=-1.0)

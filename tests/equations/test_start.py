@@ -211,6 +211,13 @@ def test_a_treatment_may_take_a_review_too(study, column):
     assert abs(value.estimate - expected.estimate) < 2 * value.se < 4 * expected.se
 
 
+def test_confounders_leave_the_wait_as_it_is():
+    data = cohort(2000, by_arm=True)
+    stages = [replace(stage, confounders="x + noise") for stage in LINE.stages]
+    adjusted = replace(LINE, stages=stages).model(data.assign(noise=data.index % 7)).fit().value([1, 1])
+    assert abs(adjusted.estimate - LINE.model(data).fit().value([1, 1]).estimate) < adjusted.se / 3
+
+
 def test_a_saved_fit_recommends_and_names_its_start(tmp_path):
     fit = LINE.model(cohort()).fit(rule="shrunk")
     fit.save(tmp_path / "fit.json")

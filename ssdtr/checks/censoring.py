@@ -36,10 +36,12 @@ def censoring_notes(cohort: Cohort) -> Iterator[str]:
     for position, stage in cohort.censored.items():
         survival, times = stage.survival, stage.times.take(~stage.lost)
         unit, events = f" {survival.unit}s" if survival.unit else "", times.event[times.time <= survival.horizon]
-        event = "the event" if survival.cause is None else f"the event {survival.cause!r}"
+        outcome = _OUTCOMES[survival.measure].format(
+            "the event" if survival.cause is None else f"event {survival.cause!r}"
+        )
         competing = f", {(events == COMPETING_EVENT).sum():,} had a competing event," * (survival.cause is not None)
         yield (
-            f"Stage {position + 1}: the outcome is {_OUTCOMES[survival.measure].format(event)} {survival.horizon:g}{unit}"
+            f"Stage {position + 1}: the outcome is {outcome} {survival.horizon:g}{unit}"
             f"{', counted from the first decision' * (len(stage.parts) > 1)}. By then, of {len(times.time):,} patients "
             f"with a time, {(events == EVENT).sum():,} had the event{competing} and {times.censored.sum():,} were "
             f"censored.{' ' + _assumption(cohort, stage.parts[0]) if len(stage.parts) == 1 else ''}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
@@ -21,12 +21,20 @@ def _factors(x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return factors
 
 
+def _multiplier(x: np.ndarray, factor: int | None) -> np.ndarray:
+    return np.ones((len(x), 1)) if factor is None else _factors(x, np.array([factor]))
+
+
 @dataclass(frozen=True)
 class Curves:
-    """Splines in some standardised columns, and products of pairs of `_factors`."""
+    """Splines in some standardised columns, products of pairs of `_factors`, and steps.
+
+    A step is a column and a cut, with a factor that it multiplies, or None.
+    """
 
     splines: tuple[tuple[int, SplineTransformer], ...] = ()
     pairs: tuple[tuple[int, int], ...] = ()
+    steps: tuple[tuple[int, float, int | None], ...] = ()
 
     def __len__(self) -> int:
         return len(self.splines) + len(self.pairs)
@@ -34,7 +42,8 @@ class Curves:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         first, second = np.array(self.pairs, dtype=int).reshape(-1, 2).T
         splines = (spline.transform(x[:, [column]]) for column, spline in self.splines)
-        return np.hstack([_factors(x, first) * _factors(x, second), *splines])
+        steps = ((x[:, [column]] > cut) * _multiplier(x, factor) for column, cut, factor in self.steps)
+        return np.hstack([_factors(x, first) * _factors(x, second), *splines, *steps])
 
 
 class CurveSearch:
@@ -75,7 +84,22 @@ class CurveSearch:
             self._note(column, by_curve[column])
             if by_curve[column] < _LEVEL / 2 / len(by_curve) and column not in splines:
                 splines[column] = _spline(self.x[:, column])
-        return replace(curves, splines=tuple(splines.items()), pairs=tuple(dict.fromkeys(pairs)))
+        # Guidelines have thresholds, which smooth terms fit poorly. So each new term brings its likeliest step.
+        crossed = [(a % self.x.shape[1], b) for pair in pairs[len(curves.pairs) :] for a, b in (pair, pair[::-1])]
+        candidates = dict.fromkeys([*((column, None) for column in list(splines)[len(curves.splines) :]), *crossed])
+        steps = [(column, self._cut(column, by, residuals), by) for column, by in candidates if column in self.bins]
+        return Curves(tuple(splines.items()), tuple(dict.fromkeys(pairs)), (*curves.steps, *steps))
+
+    def _cut(self, column: int, factor: int | None, residuals: np.ndarray) -> float:
+        """Return the cut across which the residuals, or their slope on a factor, differ most."""
+        order = np.argsort(self.x[:, column], kind="stable")
+        values, terms = self.x[order, column], (residuals * _multiplier(self.x, factor))[order]
+        below = np.arange(1, len(order))
+        gains = (np.cumsum(terms - terms.mean(axis=0), axis=0)[:-1] ** 2).sum(axis=1) / (
+            below * below[::-1] + 20 * len(order)
+        )
+        best = int(np.argmax(gains * (np.diff(values) > 0)))
+        return float(values[best : best + 2].mean())
 
     def _note(self, column: int, pvalue: float) -> None:
         self.evidence[column] = max(self.evidence[column], -np.log(pvalue + 1e-300))

@@ -72,11 +72,13 @@ def read_available(
     for node, at in zip(spec.available.values(), _arm_positions("available", spec.available, arms, place), strict=True):
         conditions[at].append(node.text)
     if isinstance(known, list) and (stated_by_arm(known, rows, len(facing))[:, facing] < 1e-9).any():
-        spelled = [column_node(own).text if isinstance(own, str) else repr(own) for own in known if own is not None]
-        for own, entry in zip(conditions, known, strict=True):
+        spelled = [
+            column_node(entry).text if isinstance(entry, str) else repr(entry) for entry in known if entry is not None
+        ]
+        for clauses, entry in zip(conditions, known, strict=True):
             if not isinstance(entry, float):
-                own.append(
+                clauses.append(
                     f"{' + '.join(spelled)} < 1 - 1e-9" if entry is None else f"{column_node(entry).text} > 1e-9"
                 )
-    texts = [own[0] if len(own) == 1 else " & ".join(f"({text})" for text in own) for own in conditions]
+    texts = [clauses[0] if len(clauses) == 1 else " & ".join(f"({text})" for text in clauses) for clauses in conditions]
     return tuple(parse_condition(text) if text else None for text in texts) if any(texts) else ()

@@ -38,8 +38,8 @@ def blank_error(spec: Spec, need: Need, name: str, rows: str, others: Collection
 
 
 def _only_by_review(blank: np.ndarray, among: np.ndarray, reviewed: np.ndarray) -> bool:
-    others, own = blank[among & ~reviewed], blank[among & reviewed]
-    return len(others) >= _ENOUGH and others.mean() > 0.9 and (not len(own) or own.mean() < 0.5)
+    others, read = blank[among & ~reviewed], blank[among & reviewed]
+    return len(others) >= _ENOUGH and others.mean() > 0.9 and (not len(read) or read.mean() < 0.5)
 
 
 def check_known_without_review(
@@ -113,9 +113,9 @@ def on_blank_surrogates(spec: Spec, labeled: Patients, blanks: Mapping[str, int]
     """Under simple random review, a surrogate should be blank as often among the reviewed as among the others."""
     if not blanks or spec.review is not None or spec.cluster is not None:
         return
-    own = blanks_that_matter((node for f in spec.imputation.values() for node in f.factors), labeled.columns)
+    among_labeled = blanks_that_matter((node for f in spec.imputation.values() for node in f.factors), labeled.columns)
     for name, total in blanks.items():
-        count, sizes = np.sum(own.get(name, 0)), np.array([labeled.size, size - labeled.size])
+        count, sizes = np.sum(among_labeled.get(name, 0)), np.array([labeled.size, size - labeled.size])
         if (rates := _differing_rates(np.array([count, total - count]), sizes, _LEVEL / len(blanks))) is not None:
             yield (
                 f"The surrogate {name!r} is blank for {rates[0]:.0%} of the reviewed patients and {rates[1]:.0%} of "

@@ -38,8 +38,8 @@ class Need:
     varying: Collection[str] = ()
 
     def blanks(self, columns: Columns) -> dict[str, np.ndarray]:
-        found = blanks_that_matter(self.expressions, columns, self.varying)
-        return {name: lacking for name, blank in found.items() if (lacking := blank & self.rows).any()}
+        blanks = blanks_that_matter(self.expressions, columns, self.varying)
+        return {name: lacking for name, blank in blanks.items() if (lacking := blank & self.rows).any()}
 
 
 def needs(spec: Spec, patients: Patients, sure: Mapping[int, np.ndarray], labeled: np.ndarray) -> Iterator[Need]:
@@ -77,13 +77,13 @@ class Fills:
     indicators: dict[str, str] = field(default_factory=dict)
 
     def __call__(self, columns: Columns) -> dict[str, Column]:
-        marks = {own: is_blank(columns[name]) * 1.0 for own, name in self.indicators.items() if name in columns}
+        marks = {mark: is_blank(columns[name]) * 1.0 for mark, name in self.indicators.items() if name in columns}
         filled = {name: _filled(columns[name], value) for name, value in self.values.items() if name in columns}
         return {**columns, **filled, **marks}
 
     def of(self, names: Collection[str]) -> Fills:
         """Return the part that concerns these columns."""
-        indicators = {own: name for own, name in self.indicators.items() if own in names}
+        indicators = {mark: name for mark, name in self.indicators.items() if mark in names}
         return Fills({name: value for name, value in self.values.items() if name in names}, indicators)
 
 
@@ -115,7 +115,7 @@ def learn_fills(spec: Spec, labeled: Patients) -> tuple[Spec, Fills]:
             values[name], names[name] = _typical(column[known]), f"{name}_missing"
             while names[name] in labeled.table.frame.columns:
                 names[name] += "_"
-    offered = Fills(values, {own: name for name, own in names.items()})
+    offered = Fills(values, {mark: name for name, mark in names.items()})
     filled = offered(labeled.columns)
 
     def marked(formula: Formula, rows: np.ndarray, treatment: str = "", is_propensity: bool = False) -> Formula:
@@ -138,13 +138,13 @@ def learn_fills(spec: Spec, labeled: Patients) -> tuple[Spec, Fills]:
                 stage,
                 q=marked(stage.q, facing, stage.treatment),
                 propensity=stage.propensity and marked(stage.propensity, facing, stage.treatment, True),
-                losses={at: marked(own, labeled.where(AT_RISK, position, at)) for at, own in stage.losses.items()},
+                losses={at: marked(loss, labeled.where(AT_RISK, position, at)) for at, loss in stage.losses.items()},
                 censoring=stage.censoring and marked(stage.censoring, facing),
             )
         )
     review = marked(spec.review, ~labeled.settled) if isinstance(spec.review, Formula) else spec.review
     spec = replace(spec, stages=tuple(stages), review=review)
-    used = {own: name for own, name in offered.indicators.items() if any(own in f.columns for f in spec.models)}
+    used = {mark: name for mark, name in offered.indicators.items() if any(mark in f.columns for f in spec.models)}
     return replace(spec, indicators=used), Fills(values, used)
 
 
@@ -244,7 +244,7 @@ def main_effect_levels(spec: Spec, labeled: Patients) -> dict[tuple[int, str], t
         if stage.treatment in (reads := [name for node in term for name in node.columns])
         for name in reads
     }
-    found = {}
+    levels = {}
     for position, stage in enumerate(spec.stages):
         formulas = [
             f for f in (*stage.formulas, *stage.follow_up_formulas) if f not in whole_cohort_formulas(spec, stage)
@@ -252,8 +252,8 @@ def main_effect_levels(spec: Spec, labeled: Patients) -> dict[tuple[int, str], t
         for node in (node for formula in formulas for node in formula.factors):
             name = plain_category(node, labeled.columns)
             if name is not None and name not in (*treatments, *tailoring, *spec.outcome_columns, *spec.from_charts):
-                found[position, name] = levels_in_use(as_coded(labeled.columns[name][labeled.facing(position)]))
-    return found
+                levels[position, name] = levels_in_use(as_coded(labeled.columns[name][labeled.facing(position)]))
+    return levels
 
 
 def blanked(column: Column, rows: np.ndarray) -> Column:

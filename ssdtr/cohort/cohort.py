@@ -118,7 +118,9 @@ class Cohort:
     def holding(self, held: Sequence[Patients]) -> Cohort:
         """Return the cohort with other columns for the patients in memory."""
         streamed = [source for source in self.sources if not isinstance(source, InMemory)]
-        return replace(self, held=tuple(held), sources=(*(InMemory(own) for own in held[1:] if own.size), *streamed))
+        return replace(
+            self, held=tuple(held), sources=(*(InMemory(group) for group in held[1:] if group.size), *streamed)
+        )
 
 
 @dataclass(frozen=True)
@@ -152,17 +154,19 @@ def build_cohort(spec: Spec, table: Table, unlabeled: object) -> Cohort:
         patients, more = main.inclusion.further_table(further)
         held.append(replace(patients, start=main.partial.size + main.unlabeled.size))
         exclusions += more
-    for patients in (own for own in held if own.size):
+    for patients in (group for group in held if group.size):
         designs.check(patients)
     exclusions = sum((piece.exclusions for piece in summaries), exclusions)
 
-    clusters = _join_clusters(spec, [_clusters_of(spec, own) for own in held] + [own.clusters for own in summaries])
+    clusters = _join_clusters(
+        spec, [_clusters_of(spec, group) for group in held] + [piece.clusters for piece in summaries]
+    )
     held = [_with_clusters(spec, clusters, patients) for patients in held]
     streamed: tuple[Source, ...] = ()
     if pieces is not None and any(sizes := tuple(piece.size for piece in summaries)):
-        check, start = partial(_include_piece, main.inclusion, clusters), sum(own.size for own in held[1:])
+        check, start = partial(_include_piece, main.inclusion, clusters), sum(group.size for group in held[1:])
         streamed = (Streamed(pieces, check, tuple(spec.readers), start, sizes),)
-    in_memory = [count_patients(designs, own.as_candidates, at > 2) for at, own in enumerate(held) if own.size]
+    in_memory = [count_patients(designs, group.as_candidates, at > 2) for at, group in enumerate(held) if group.size]
     counts = reduce(add, [*in_memory, *(piece.counts for piece in summaries)])
     reading = Reading(exclusions, in_memory[0], main.warnings, [*sorted(exclusions.renamed), *on_columns])
     cohort = Cohort(designs, (), streamed, len(clusters), counts, Review(spec, None, 1.0), reading, held[0])
@@ -191,8 +195,8 @@ def _with_censoring(cohort: Cohort) -> Cohort:
 def _outcomes_in(spec: Spec, pieces: Pieces | None, table: Table | None, names: Collection[str]) -> list[str]:
     """Return those of the outcomes that some patient of the further table has."""
     look = partial(_known_outcomes, spec, list(names))
-    found = [look(0, table)] if table is not None else pieces.each(look, list(names)) if pieces else []
-    return [name for name in names if any(name in own for own in found)]
+    by_piece = [look(0, table)] if table is not None else pieces.each(look, list(names)) if pieces else []
+    return [name for name in names if any(name in known for known in by_piece)]
 
 
 def _known_outcomes(spec: Spec, names: list[str], _number: int, table: Table) -> set[str]:

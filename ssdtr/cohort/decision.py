@@ -80,8 +80,8 @@ class Decision:
         """Describe labels that a condition would silently take as unequal, such as "M" for "m"."""
         for name, known in self.labels.items():
             if name in columns:
-                found = levels_in_use(as_coded(columns[name][wanted]))
-                if strange := [label for label, at in zip(found, match_labels(found, known), strict=True) if at < 0]:
+                labels = levels_in_use(as_coded(columns[name][wanted]))
+                if strange := [label for label, at in zip(labels, match_labels(labels, known), strict=True) if at < 0]:
                     yield (
                         f"column {name!r} has {listing(strange)}, which hardly any labelled patient has (known: "
                         f"{listing(known)}). In conditions it equals none of those. Check the spelling."

@@ -114,8 +114,8 @@ class LearnedStage:
             return np.divide(stated, total := stated.sum(axis=0), out=np.ones_like(stated), where=total > 0)
         if len(arms) > 2:
             return None
-        own = self.known_probability(rows, size)
-        return np.where(arms == self.decision.received(rows[self.decision.treatment]), own, 1 - own)
+        chance = self.known_probability(rows, size)
+        return np.where(arms == self.decision.received(rows[self.decision.treatment]), chance, 1 - chance)
 
     def known_probability(self, rows: Columns, size: int) -> np.ndarray:
         """Return the probability of the arm received, (points, patients)."""
@@ -293,15 +293,15 @@ def _check_spelling_of_arms(spec: StageSpec, arms: tuple[Label, ...], labeled: P
 def _labels_in_conditions(spec: StageSpec, labeled: Patients) -> dict[str, tuple[Label, ...]]:
     """These are saved, so one patient's label is left out, and so is a column that tells the patients apart."""
     nodes = [node for node in spec.q.factors if node.kind != "column" and not _is_plain_category(node)]
-    nodes, found = [*nodes, *filter(None, spec.conditions)], {}
+    nodes, labels = [*nodes, *filter(None, spec.conditions)], {}
     written = {part.value for node in nodes for part in node.walk() if part.kind == "literal"}
     for name in (name for node in nodes for name in node.columns):
         if name != spec.treatment and isinstance(column := labeled.columns[name], Coded):
             counts = np.bincount(column.codes + 1)[1:]
             if np.count_nonzero(counts) <= min(limits.FACTOR_LEVELS, labeled.size // 5):
                 pairs = zip(column.levels, counts, strict=False)
-                found[name] = tuple(label for label, count in pairs if count + (label in written) > 1)
-    return found
+                labels[name] = tuple(label for label, count in pairs if count + (label in written) > 1)
+    return labels
 
 
 def _is_plain_category(node: Node) -> bool:

@@ -1,4 +1,4 @@
-"""The figures of docs/confounders.md. Each study resumes from its file in benchmarks/runs/.
+"""The figures of data/measured/confounders.csv. Each study resumes from its file in benchmarks/runs/.
 
 python benchmarks/confounders.py [--replications N] [--peers FOLDER] [STUDY ...]
 
@@ -16,6 +16,7 @@ from pathlib import Path
 import confounded_cohorts as cohorts
 import numpy as np
 import pandas as pd
+import tables
 
 import ssdtr
 
@@ -124,13 +125,13 @@ def run(name, replicate, replications):
             done.append([])
         with path.open("a") as file:
             print(json.dumps(done[-1]), file=file)
-    for what, rows in pd.DataFrame([row for replication in done for row in replication]).groupby("of", sort=False):
-        print(
-            f"{name:31} {what:6} n {len(done):4}  refused {done.count([])}  bias {rows.error.mean():+.3f}  "
-            f"RMSE {(rows.error**2).mean() ** 0.5:.4f}  SE {rows.se.mean():.4f}  "
-            f"coverage {(rows.error.abs() < 1.96 * rows.se).mean():.3f}  warned {rows.warned.mean():.3f}",
-            flush=True,
-        )
+    summary = []
+    for estimate, rows in pd.DataFrame([row for replication in done for row in replication]).groupby("of", sort=False):
+        figures = rows.error.mean(), (rows.error**2).mean() ** 0.5, rows.se.mean()
+        shares = (rows.error.abs() < 1.96 * rows.se).mean(), rows.warned.mean()
+        summary.append([name, estimate, len(done), done.count([]), *np.round(figures, 4), *np.round(shares, 3)])
+    headers = ["Study", "Estimate", "Replications", "Refused", "Bias", "RMSE", "SE", "Coverage", "Warned"]
+    tables.record("confounders", headers, summary, keys=2)
 
 
 def cost():

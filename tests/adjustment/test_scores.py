@@ -45,7 +45,17 @@ def test_straight_scores_warn_of_curved_confounding_and_the_advice_mends_it():
     assert straight.params[1, "A"] > 0.8
     flexible = fitted(CURVED, adjuster="auto")
     assert_finds_the_effect(flexible, 0.05)
-    assert record_of(flexible).facts.learners[0]["prognostic score"] == "boosting"
+    assert record_of(flexible).facts.learners[0]["prognostic score"] == "splines"
+
+
+def test_trees_find_what_no_curve_or_pair_of_confounders_shows():
+    rng, data = np.random.default_rng(1), cohort(3000, 3000)
+    corner = (data[["c1", "c2", "c3"]] > -0.3).all(axis=1)
+    data["A"] = 1 * (rng.random(len(data)) < np.where(corner, 0.8, 0.3))
+    data["Y"] = 3 * corner + data.A * (0.4 + 0.5 * data.x) + 0.5 * rng.normal(size=len(data))
+    fit = fitted(data.assign(W=data.Y), adjuster="auto")
+    assert record_of(fit).facts.learners[0]["prognostic score"] == "boosting"
+    assert abs(fit.params[1, "A"] - 0.4) < 0.08
 
 
 def test_confounders_that_tell_nothing_leave_the_plain_fit():

@@ -72,15 +72,21 @@ class FollowUp:
 
     def may_be_treated(self, columns: Columns, position: int) -> np.ndarray:
         """Like `treated`, but from what is known without a review."""
-        treated = self.treated(columns, position)
-        return (
-            np.ones(treated.shape[-1], bool) if self.spec.stages[position].treatment in self.spec.reviewed else treated
+        treated, takes_review = (
+            self.treated(columns, position),
+            self.spec.stages[position].treatment in self.spec.reviewed,
         )
+        return np.ones(treated.shape[-1], dtype=bool) if takes_review else treated
 
     def came(self, columns: Columns, position: int) -> np.ndarray:
         """Return who, for all that is known without a review, got as far as a decision: the treated and the absent."""
         stage, treated = self.spec.stages[position], self.may_be_treated(columns, position)
         return treated | (holds(stage.stayed(REACHED), columns) == 0) if REACHED in stage.losses else treated
+
+    def _due(self, columns: Columns, position: int) -> np.ndarray | bool:
+        """Return for whom a decision comes before the horizon."""
+        start = self.spec.stages[position].start
+        return numbers(columns[start.column]) < max(self.spec.ends.values()) if start else True
 
     def _at_risk(self, columns: Columns, position: int) -> np.ndarray | bool:
         marker = self.spec.stages[position].marker
@@ -113,26 +119,21 @@ class FollowUp:
                 present = lose(position - 1, CENSORED, at_risk, went_on & self._at_risk(columns, position))
             record(ENTERED, position, who=present)
             if stage.start is not None:
-                came, due = (
-                    self.came(columns, position),
-                    numbers(columns[stage.start.column]) < self.spec.ends[len(stages) - 1],
-                )
-                eligible = due & (came if stage.eligible is None else eligible)
+                came = self.came(columns, position)
+                eligible = self._due(columns, position) & (came if stage.eligible is None else eligible)
                 decided, may_face = decided | ~came, eligible
                 eligible = eligible & self._at_risk(columns, position)
                 lose(position - 1, CENSORED, present & eligible, everyone)
             if REACHED in stage.losses:
-                at_risk = (
-                    present & eligible if stage.start else present & may_face if position in self.final else present
-                )
+                may_be_lost = eligible if stage.start else may_face if position in self.final else everyone
+                at_risk = present if may_be_lost is everyone else present & may_be_lost
                 present = lose(position, REACHED, at_risk, holds(stage.stayed(REACHED), columns, learn) == 1)
             facing = present if eligible is everyone else present & eligible
             if eligible is not everyone:
                 skipped = skipped | (present & ~facing)
                 course[MAY_FACE, position], course[DECIDED, position] = may_face, decided | ~present
             if self.spec.depends_on_review(position):
-                treated = self.may_be_treated(columns, position)
-                course[KNOWN_TO_FACE, position] = treated & due if stage.start else treated
+                course[KNOWN_TO_FACE, position] = self.may_be_treated(columns, position) & self._due(columns, position)
             has_outcome = facing if position in self.absent else present
             if COMPLETED in stage.losses:
                 stayed = holds(stage.stayed(COMPLETED), columns, learn) == 1

@@ -258,8 +258,8 @@ def _learn_clock(
             model, times = replace(model, decisions={at: decisions[at]}), model.by_arm(times)
         parts.insert(0, Part(replace(model, fitted=fit_censoring(times)), times, rows))
         if at in starts:
-            came, start = of_all(Patients.where, AT_RISK, at - 1, CENSORED), of_all(Patients.outcome, starts[at])
-            ending = np.where(came, start, ending[0]), np.where(came, NEXT_DECISION, ending[1])
+            came, when = of_all(Patients.where, AT_RISK, at - 1, CENSORED), of_all(Patients.outcome, starts[at])
+            ending = np.where(came, when, ending[0]), np.where(came, NEXT_DECISION, ending[1])
     _check_horizon(parts[-1])
     end = survival.horizon + max(spec.ends.values()) - spec.ends[last]
     return CensoredStage(survival, end, replace(parts[0].times, time=time, event=event), parts, timed, lost)

@@ -211,6 +211,13 @@ def test_a_treatment_may_take_a_review_too(study, column):
     assert abs(value.estimate - expected.estimate) < 2 * value.se < 4 * expected.se
 
 
+def test_those_who_miss_a_decision_may_keep_their_outcomes():
+    data = cohort(4000, 1500, study=RELAPSING, missing=True)
+    # The relapsed did not attend either, so only a review tells them from those who missed the visit.
+    value = RELAPSING.restated(eligible="attended").model(data).fit().value("observed")
+    assert abs(value.estimate - data["y"].mean()) < 3 * value.se < 0.1
+
+
 def test_confounders_leave_the_wait_as_it_is():
     data = cohort(2000, by_arm=True)
     stages = [replace(stage, confounders="x + noise") for stage in LINE.stages]

@@ -73,12 +73,17 @@ def balance_warnings(fits: Fits) -> Iterator[str]:
     )
 
 
+def _places(features: Features) -> np.ndarray:
+    """Return the features that a reader can find in the table, which products and the confounders' scores are not."""
+    return np.flatnonzero(features.roles != INTERACTION)[features.n_scores :]
+
+
 def _shown_names(features: Features) -> list[str]:
-    return [name for name, role in zip(features.names, features.roles, strict=True) if role != INTERACTION]
+    return np.array(features.names, dtype=object)[_places(features)].tolist()
 
 
 def _shown(features: Features, patients: Patients) -> np.ndarray:
-    return features.build(patients)[features.roles != INTERACTION]
+    return features.build(patients)[_places(features)]
 
 
 def _moments(features: Features, centre: np.ndarray, patients: Patients) -> tuple[np.ndarray, ...]:

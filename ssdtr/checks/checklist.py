@@ -25,6 +25,7 @@ from ssdtr.checks.fits import NO_SOLUTION, Fits
 from ssdtr.checks.treatment_balance import imbalance_warnings
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.errors import DataWarning, EstimationWarning, SsdtrWarning, warn
+from ssdtr.rules.shrunk.advice import noise_warnings
 
 Subject = TypeVar("Subject", Cohort, Fits)
 Checks = Mapping[str, Callable[[Subject], Iterable[str | tuple[str, str]]]]
@@ -64,6 +65,7 @@ FIT_CHECKS: Checks[Fits] = {
     "what the Q formulas lack": omissions.omission_warnings,
     "the randomisation": assignment.randomisation_warnings,
     "the balance of the arms": lambda fits: imbalance_warnings(fits.analysis),
+    "noise in the rule": lambda fits: noise_warnings(fits.analysis),
     "untestable effects": lambda fits: pathways.untestable_warnings(fits.cohort),
 }
 

@@ -36,16 +36,11 @@ def _reads(term: Term) -> frozenset[str]:
 
 
 def untestable_warnings(cohort: Cohort) -> Iterator[str]:
-    for position in range(len(cohort.spec.stages)):
+    for position, decision in enumerate(stage.decision for stage in cohort.designs.stages):
         if columns := untestable_effects(cohort, position):
-            yield untestable_warning(cohort, position, columns)
-
-
-def untestable_warning(cohort: Cohort, position: int, columns: list[int]) -> str:
-    decision = cohort.designs.stages[position].decision
-    terms = listing(dict.fromkeys(decision.q.columns[at].term for at in columns), 12)
-    return (
-        f"Stage {position + 1}: the effect of {terms} is 0 by construction, whatever the data say, so it has no p "
-        f"value. This stage has no outcome of its own, and the Q formula of stage {position + 2} lacks {terms} and any "
-        f"column that {decision.treatment} could change. Add that there."
-    )
+            terms = listing(dict.fromkeys(decision.q.columns[at].term for at in columns), 12)
+            yield (
+                f"Stage {position + 1}: the effect of {terms} is 0 by construction, whatever the data say, so it has "
+                f"no p value. This stage has no outcome of its own, and the Q formula of stage {position + 2} lacks "
+                f"{terms} and any column that {decision.treatment} could change. Add that there."
+            )

@@ -1,6 +1,6 @@
 """How often a sound analysis gets any warning, from its model, its fit or its rule's value.
 
-Run as ``python -m benchmarks.false_warnings [replications] [folder of further real studies] [names]``. Each analysis
+Run as ``python -m benchmarks.false_warnings [replications] [folder of further real studies]``. Each analysis
 counts alike in the one figure. Nobody knows the truth of a real study, so there every warning counts as false.
 """
 
@@ -26,7 +26,7 @@ from real_data import Study, studies
 NEEDS_DWOLS, UNSOUND = ("wrong_main_effects", "omitted_confounder", "omitted_first_effect"), ("drift",)
 # These are counts, and true wherever they are said.
 TRUE = re.compile("too few events|clusters have labelled patients")
-ALSO_TRUE = {"misscaled_review": "The weights were scaled"}
+ALSO_TRUE = {"misscaled_review": "The weights were scaled", "nothing_to_tailor": "is noise"}
 
 
 def built_in(name, estimator, seed):
@@ -99,22 +99,24 @@ def false_warnings(name, model, seed):
     return {re.sub(r"\d[\d.,]*", "N", text)[:70] for text in messages}
 
 
-def main(replications=40, folder=None, *names):
-    rows = []
-    for (kind, name), model in analyses(folder and Path(folder)).items():
-        if names and not {kind, name} & set(names):
-            continue
-        drawn = [false_warnings(name, model, 1000 + seed) for seed in range(int(replications))]
-        fitted = [kinds for kinds in drawn if kinds is not None]
-        seen = Counter(text for kinds in fitted for text in kinds)
-        rows.append([f"{kind}: {name}", len(fitted), sum(map(bool, fitted)), max(seen, key=seen.get, default="")])
-        print(*rows[-1][:3], dict(seen), flush=True)
-    table = pd.DataFrame(rows, columns=["analysis", "fits", "warned", "commonest warning"])
-    counts = table.groupby(table["analysis"].str.split(":").str[0])[["fits", "warned"]].sum()
-    counts.loc["all"] = counts.sum()
-    print(counts.assign(share=counts["warned"] / counts["fits"]).round(3))
-    if not names:
+def main(replications=40, folder=None):
+    """Go round all the analyses once for each seed, and record the counts so far after every round."""
+    models = analyses(folder and Path(folder))
+    drawn = {f"{kind}: {name}": [] for kind, name in models}
+    for seed in range(int(replications)):
+        for ((_, name), model), fits in zip(models.items(), drawn.values(), strict=True):
+            if (kinds := false_warnings(name, model, 2000 + seed)) is not None:
+                fits.append(kinds)
+        seen = {name: Counter(text for kinds in fits for text in kinds) for name, fits in drawn.items()}
+        rows = [
+            [name, len(fits), sum(map(bool, fits)), max(seen[name], key=seen[name].get, default="")]
+            for name, fits in drawn.items()
+        ]
+        table = pd.DataFrame(rows, columns=["analysis", "fits", "warned", "commonest warning"])
         record("false_warnings", list(table), rows)
+        counts = table.groupby(table["analysis"].str.split(":").str[0])[["fits", "warned"]].sum()
+        counts.loc["all"] = counts.sum()
+        print(counts.assign(share=counts["warned"] / counts["fits"]).round(3), flush=True)
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def _design_names(design: Design) -> Iterator[str]:
 
 
 def _as_r_prints(text: str) -> str:
-    return _SPELLING.sub(lambda found: _IN_R.get(found[0], found[0]), text)
+    return _SPELLING.sub(lambda match: _IN_R.get(match[0], match[0]), text)
 
 
 def _variables(node: Node) -> Iterator[Node]:
@@ -57,9 +57,9 @@ def _suffix(design: Design, node: Node, pick: Any) -> str:
     if _is_one_level(pick):
         level = factor.levels[pick.index(1)]
         return str(level).upper() if isinstance(level, bool) else "NA" if level == "<NA>" else str(level)
-    picks = (own for column in design.columns for other, own in column.parts if other == node)
-    contrasts = [own for own in dict.fromkeys(picks) if isinstance(own, tuple) and len(set(own)) > 1]
-    contrasts = [own for own in contrasts if not _is_one_level(own)]
+    picks = (weights for column in design.columns for other, weights in column.parts if other == node)
+    contrasts = [weights for weights in dict.fromkeys(picks) if isinstance(weights, tuple) and len(set(weights)) > 1]
+    contrasts = [weights for weights in contrasts if not _is_one_level(weights)]
     number = contrasts.index(pick) + 1 if pick in contrasts else 0
     if number and any(child.value == "Poly" for child in node.children):
         return _POLYNOMIALS[number - 1] if number <= len(_POLYNOMIALS) else f"^{number}"

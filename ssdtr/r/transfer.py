@@ -35,7 +35,7 @@ class _Vector:
 
     @cached_property
     def attributes(self) -> dict[str, _Vector]:
-        return {name: _Vector(own) for name, own in (self.sent.get("attributes") or {}).items()}
+        return {name: _Vector(attribute) for name, attribute in (self.sent.get("attributes") or {}).items()}
 
     def attribute(self, name: str) -> list[Any]:
         values = self.attributes[name].values() if name in self.attributes else None
@@ -92,7 +92,7 @@ def from_r(sent: Any) -> Any:
 
 
 def _receive_frame(sent: Mapping[str, Any]) -> pd.DataFrame:
-    columns, size = [_Vector(own).as_in_a_model() for own in sent["columns"]], int(sent["size"])
+    columns, size = [_Vector(column).as_in_a_model() for column in sent["columns"]], int(sent["size"])
     frame = frame_from_r(columns, [str(name) for name in _Vector(sent["names"]).values()], size)
     rows = None if sent["rows"] is None else np.ma.getdata(_Vector(sent["rows"]).values())
     frame.index = pd.RangeIndex(1, size + 1) if rows is None else pd.Index(rows)
@@ -116,19 +116,19 @@ def _is_unreadable(column: pd.Series) -> bool:
     )
 
 
-def to_r(found: Any) -> Any:
+def to_r(result: Any) -> Any:
     """Return a result as R receives it. A frame's index becomes columns if it is named, and is otherwise dropped."""
-    if isinstance(found, pd.DataFrame):
-        frame = found.reset_index() if all(found.index.names) else found
+    if isinstance(result, pd.DataFrame):
+        frame = result.reset_index() if all(result.index.names) else result
         columns = [_send_column(column) for _, column in frame.items()]
         return {"r_type": "frame", "names": list(map(str, frame.columns)), "size": len(frame), "columns": columns}
-    if isinstance(found, np.ndarray):
-        return {"r_type": "array", "dim": list(found.shape), **_send_column(pd.Series(found.ravel(order="F")))}
-    if isinstance(found, Mapping):
-        return {str(name): to_r(item) for name, item in found.items()}
-    if isinstance(found, list | tuple):
-        return [to_r(item) for item in found]
-    return found.item() if isinstance(found, np.generic) else found
+    if isinstance(result, np.ndarray):
+        return {"r_type": "array", "dim": list(result.shape), **_send_column(pd.Series(result.ravel(order="F")))}
+    if isinstance(result, Mapping):
+        return {str(name): to_r(item) for name, item in result.items()}
+    if isinstance(result, list | tuple):
+        return [to_r(item) for item in result]
+    return result.item() if isinstance(result, np.generic) else result
 
 
 def _send_column(column: pd.Series) -> dict[str, Any]:

@@ -6,6 +6,10 @@ import re
 
 _PHRASES = {
     r"\bin a clone of ssdtr, run  pip install '\.\[(\w+)\]'": r'call install_ssdtr(source, extras = "\1")',
+    r"\bnp\.inf\b": "Inf",
+    r"\bnp\.pi\b": "pi",
+    r"(?<=[\w)`])\*\*(?=\d)": "^",
+    r"\bnp\.nan\b": "NA",
     r"\bTrue or False\b": "TRUE or FALSE",
     r"\b(a|A) dict\b": r"\1 named list",
     r"\b(a|A) tuple\b": r"\1 list",

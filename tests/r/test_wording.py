@@ -24,6 +24,7 @@ PYTHON = re.compile(
         ('as in compare([["a", "a"], ["a", None]]).', 'as in compare(fit, list(c("a", "a"), c("a", NULL))).'),
         ('fit.bootstrap(m="adaptive") or fit.plan()', 'bootstrap(fit, m="adaptive") or plan(fit)'),
         ("Use ssdtr.DWOLS, or use DWOLS.", "Use dwols(), or use dwols()."),
+        ('lacks "I(x**2)" and c(0, np.inf).', 'lacks "I(x^2)" and c(0, Inf).'),
         ("stage must be 1, not None.", "stage must be 1, not NULL."),
     ],
 )

@@ -71,7 +71,7 @@ refuse_format <- function(..., digits = NULL) {
 not_defined <- function(...) {
   fail(
     get(".Generic"), "() is not defined for an object of class ", class(..1)[1], ". ",
-    if (inherits(..1, "ssdtr")) "A fit is several regressions and has no likelihood. See tidy(), anova() and augment().",
+    if (inherits(..1, "ssdtr")) "A fit is several regressions, with no likelihood. See tidy(), anova() and augment().",
     if (!inherits(..1, "ssdtr")) "as.data.frame() gives its numbers."
   )
 }

@@ -1,18 +1,18 @@
 #' Propensities, and the balance of the arms
 #'
-#' `propensities()` gives each patient's probability of each arm. `treatment_balance()` gives the standardised differences
-#' between the arms, before and after weighting by the inverse propensities, and its `plot()` is a Love plot of the 25 that
-#' are largest.
+#' `propensities()` gives each patient's probability of each arm. `treatment_balance()` gives the standardised
+#' differences between the arms, before and after weighting by the inverse propensities, and its `plot()` is a Love plot
+#' of the 25 that are largest.
 #'
 #' @param object a fit.
 #' @param stage the number of the stage.
 #' @param x the result of `treatment_balance()`.
 #' @param ... refused.
-#' @return `propensities()` returns a data frame with a row for each row of the data, and a column for each arm. It is `NA`
-#'   for those who face no decision, and for the unreviewed if the propensity reads a reviewed column.
+#' @return `propensities()` returns a data frame with a row for each row of the data, and a column for each arm. It is
+#'   `NA` for those who face no decision, and for the unreviewed if the propensity reads a reviewed column.
 #'
-#'   `treatment_balance()` returns a [result][ssdtr_result] whose `table` has the columns `before` and `after`, and a row
-#'   for each number, its square, each category and blanks. `plot()` returns a ggplot2 object.
+#'   `treatment_balance()` returns a [result][ssdtr_result] whose `table` has the columns `before` and `after`, and a
+#'   row for each number, its square, each category and blanks. `plot()` returns a ggplot2 object.
 #' @examplesIf ssdtr_available()
 #' fit <- example_fit()
 #' head(propensities(fit))
@@ -60,7 +60,8 @@ generics::accuracy
 #' How well a surrogate measures a reviewed column
 #'
 #' Estimates a surrogate's accuracy among all patients and within each arm, under the review's weights. A flag for a 0/1
-#' column gets its sensitivity, specificity and predictive values, a score its AUC, and a number its correlation and bias.
+#' column gets its sensitivity, specificity and predictive values, a score its AUC, and a number its correlation and
+#' bias.
 #'
 #' @param object a fit.
 #' @param surrogate a column of the data, or a condition such as `mentions >= 2`, written bare, as a formula or as text.

@@ -58,8 +58,8 @@
 #'   The default is `"auto"`.
 #' @param reviewed covariates and treatments that are `NA` unless the chart was read, as names or as `~ smoker + drug1`.
 #'   They may name entries of `imputation`.
-#' @param population the condition for belonging in the study, such as `~ confirmed == 1`. Unlike `subset`, it may read a
-#'   reviewed column.
+#' @param population the condition for belonging in the study, such as `~ confirmed == 1`. Unlike `subset`, it may read
+#'   a reviewed column.
 #' @param labels names for readers, such as `c(age = "Age (years)")`. A column's attribute `label` is the default.
 #' @return An object of class `"ssdtr"`. Its element `python` is the Python fit, for as long as the session lasts.
 #' @references Sonabend-W, Laha, Ananthakrishnan, Cai and Mukherjee. (2023). Semi-Supervised Off-Policy Reinforcement
@@ -94,7 +94,8 @@ fit_model <- function(estimator, given, call, caller) {
   stages <- check_stages(evalq(stages, given))
   evalq(check_flag(keep_data), given)
   formulas <- mget(c("imputation", "label_probability", "cluster", "reviewed", "population"), given)
-  data <- if (evalq(missing(data), given)) columns_from(caller, variables_in(c(stages, formulas))) else evalq(data, given)
+  if (evalq(missing(data), given)) given$data <- columns_from(caller, variables_in(c(stages, formulas)))
+  data <- evalq(data, given)
   workspace <- new_workspace(with_given_contrasts(check_table(data), given$contrasts))
   as_model <- function(x) as_model_text(x, workspace)
   model <- list(
@@ -167,7 +168,8 @@ as_labels <- function(labels) {
 }
 
 as_unlabeled <- function(unlabeled, units) {
-  if (is.character(unlabeled)) path.expand(unlabeled) else if (!is.null(unlabeled)) in_units(check_table(unlabeled), units)
+  if (is.character(unlabeled)) return(path.expand(unlabeled))
+  if (!is.null(unlabeled)) in_units(check_table(unlabeled), units)
 }
 
 with_subset <- function(tables, subset) {

@@ -41,7 +41,11 @@ with_constants <- function(expression, env, workspace) {
   if (is.null(workspace$data) || is.null(env)) return(expression)
   if (is.call(expression)) {
     if (deparse1(expression[[1]]) %in% c("::", "$")) return(expression)
-    return(as.call(c(expression[[1]], lapply(as.list(expression)[-1], with_constants, env, workspace))))
+    parts <- lapply(as.list(expression)[-1], with_constants, env, workspace)
+    # R would write the square of -2 as -2^2.
+    is_power <- identical(expression[[1]], quote(`^`))
+    if (is_power && is.numeric(parts[[1]]) && isTRUE(parts[[1]] < 0)) parts[[1]] <- call("(", parts[[1]])
+    return(as.call(c(expression[[1]], parts)))
   }
   name <- if (is.name(expression)) as.character(expression) else ""
   if (!nzchar(name) || name %in% names(workspace$data)) return(expression)
@@ -80,12 +84,13 @@ contrasts_in <- function(formulas, data) {
     # Computing a spline on a million rows, only to find that it is no factor, would be slow.
     may_differ <- if (is_coded) in_r_words else is.name(variable) || !by_default || grepl("factor|ordered", name)
     values <- if (may_differ) values_in_r(variable, data, is_coded)
-    coding <- if (is.factor(values) || (!by_default && (is.logical(values) || is_words(values)))) coding_of(values, name)
+    is_category <- is.factor(values) || (!by_default && (is.logical(values) || is_words(values)))
+    coding <- if (is_category) coding_of(values, name)
     if (is_coded && !is.null(values)) coding <- coding %||% quote(Treatment)
     if (!is.null(coding)) spellings[name] <<- as_text(call("C", if (is_coded) variable[[2]] else variable, coding))
     variable
   }
-  for (formula in lapply(formulas, parsed)) if (is_formula_call(formula)) map_variables(formula[[length(formula)]], visit)
+  for (formula in Filter(is_formula_call, lapply(formulas, parsed))) map_variables(formula[[length(formula)]], visit)
   spellings
 }
 
@@ -101,7 +106,7 @@ is_words <- function(x) is.character(x) && !any(grepl("^\\s*[-+]?\\d*[.,]\\d+\\s
 coding_of <- function(values, name) {
   given <- attr(values, "contrasts") %||% getOption("contrasts")[[1 + is.ordered(values)]]
   if (is.ordered(values) && is.null(attr(values, "contrasts")) && given == "contr.poly") {
-    unlike_lm("the ordered factor ", name, " gets treatment contrasts. C(", name, ", contr.poly) gives polynomial ones.")
+    unlike_lm("the ordered factor ", name, " gets treatment contrasts. C(", name, ", contr.poly) gives lm()'s.")
     return(NULL)
   }
   if (identical(given, "contr.treatment")) return(NULL)
@@ -111,7 +116,8 @@ coding_of <- function(values, name) {
   matrix <- unname(as.matrix(if (is.character(given)) get(given, globalenv(), mode = "function")(size) else given))
   is <- function(known) isTRUE(all.equal(matrix, known, check.attributes = FALSE))
   for (base in seq_len(size)) {
-    if (is(stats::contr.treatment(size, base))) return(if (base > 1) call("Treatment", level_as_given(levels[base], values)))
+    reference <- if (is.logical(values)) as.logical(levels[base]) else levels[base]
+    if (is(stats::contr.treatment(size, base))) return(if (base > 1) call("Treatment", reference))
   }
   known <- list(Sum = stats::contr.sum, Helmert = stats::contr.helmert, Poly = stats::contr.poly)
   for (coding in names(known)) if (is(known[[coding]](size))) return(as.name(coding))
@@ -120,8 +126,6 @@ coding_of <- function(values, name) {
     "over the levels in use. For others, add the columns of model.matrix() to the data, or use t_test() after the fit."
   )
 }
-
-level_as_given <- function(level, values) if (is.logical(values)) as.logical(level) else level
 
 with_contrasts <- function(text, spellings) {
   formula <- parsed(text)

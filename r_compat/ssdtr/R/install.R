@@ -65,7 +65,7 @@ is_recent_python <- function(python) isTRUE(python_version(python) >= "3.11")
 # Another R tries it, since a session can start only one Python.
 check_start <- function(python) {
   local_variables(RETICULATE_PYTHON = python, R_LIBS = paste(.libPaths(), collapse = .Platform$path.sep), R_TESTS = "")
-  # A Python that runs here has left its installed mark and its paths in the environment, which the other R would follow.
+  # A Python that runs here has left its mark and its paths in the environment, which the other R would follow.
   local_variables(PYTHON_SESSION_INITIALIZED = NA, PYTHONPATH = NA)
   trial <- c("--vanilla", "-e", shQuote("invisible(reticulate::import('sys'))"))
   said <- suppressWarnings(system2(file.path(R.home("bin"), "Rscript"), trial, stdout = TRUE, stderr = TRUE))

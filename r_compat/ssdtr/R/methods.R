@@ -29,13 +29,13 @@ summary.ssdtr <- function(object, stage = NULL, level = 0.95, ...) {
 }
 
 inference <- function(object, stage, level = 0.95) {
-  found <- python("inference", fit = live(object), stage = stage, alpha = alpha_of(level))
+  numbers <- python("inference", fit = live(object), stage = stage, alpha = alpha_of(level))
   terms <- terms_of(object, stage)
   names <- if (is.null(stage)) with_stage(terms$stage, terms$name) else terms$name
-  dimnames(found$table) <- list(names, c("Estimate", "Std. Error", "Statistic", "P value"))
-  dimnames(found$covariance) <- list(names, names)
-  dimnames(found$limits) <- list(names, limit_names(level))
-  found
+  dimnames(numbers$table) <- list(names, c("Estimate", "Std. Error", "Statistic", "P value"))
+  dimnames(numbers$covariance) <- list(names, names)
+  dimnames(numbers$limits) <- list(names, limit_names(level))
+  numbers
 }
 
 limit_names <- function(level) paste(format(50 + c(-50, 50) * level, trim = TRUE, digits = 3), "%")
@@ -57,9 +57,9 @@ find_terms <- function(terms, parm) {
   }
   spellings <- cbind(terms$name, terms$term, with_stage(terms$stage, terms$name), with_stage(terms$stage, terms$term))
   unlist(lapply(parm, function(name) {
-    found <- which(rowSums(spellings == name) > 0)
-    if (!length(found)) fail("'", name, "' is not a coefficient. The terms are ", toString(unique(terms$term)), ".")
-    found
+    at <- which(rowSums(spellings == name) > 0)
+    if (!length(at)) fail("'", name, "' is not a coefficient. The terms are ", toString(unique(terms$term)), ".")
+    at
   }))
 }
 
@@ -148,9 +148,9 @@ t_test <- function(object, hypotheses, stage = NULL, level = 0.95) {
 #' @rdname t_test
 #' @export
 wald_test <- function(object, hypotheses, stage = NULL) {
-  found <- lapply(tested("wald_test", object, hypotheses, stage), unlist)
+  test <- lapply(tested("wald_test", object, hypotheses, stage), unlist)
   stated <- if (is.character(hypotheses)) toString(hypotheses) else deparse1(substitute(hypotheses))
-  structure(c(found, method = "Wald test", data.name = stated), class = "htest")
+  structure(c(test, method = "Wald test", data.name = stated), class = "htest")
 }
 
 tested <- function(request, object, hypotheses, stage, ...) {

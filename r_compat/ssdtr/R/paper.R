@@ -56,13 +56,13 @@ tree <- function(object, depth = 2, features = NULL, min_share = 0.05) {
   } else if (!is.null(features)) {
     features <- as.list(features)
   }
-  found <- invoke(with_patients(object), "tree", depth = depth, features = features, min_share = min_share)
-  with_recipe(new_tree(found, object$arms, object[["units"]]), object, "tree", options, carry = FALSE)
+  made <- invoke(with_patients(object), "tree", depth = depth, features = features, min_share = min_share)
+  with_recipe(new_tree(made, object$arms, object[["units"]]), object, "tree", options, carry = FALSE)
 }
 
-new_tree <- function(found, arms = vector("list", found$n_stages), units = NULL) {
-  parts <- list(table = found$table, arms = arms, units = units)
-  with_session(parts, c("ssdtr_tree", "ssdtr_result"), found$python, saved = found$saved)
+new_tree <- function(made, arms = vector("list", made$n_stages), units = NULL) {
+  parts <- list(table = made$table, arms = arms, units = units)
+  with_session(parts, c("ssdtr_tree", "ssdtr_result"), made$python, saved = made$saved)
 }
 
 # The text takes a cross-validation, so it is made when it is first asked for.
@@ -102,7 +102,8 @@ table_one <- function(object, stage = 1, columns = NULL, medians = FALSE, weight
 #'
 #' @param object a fit.
 #' @param ... the results of [value()], [compare()], [tree()], [subgroups()] and [sensitivity()] that the paper reports,
-#'   so that the paragraph says how they were made. Without a value or a comparison, it describes the default `compare()`.
+#'   so that the paragraph says how they were made. Without a value or a comparison, it describes the default
+#'   `compare()`.
 #' @return One string: the paragraph, followed by its references.
 #' @examplesIf ssdtr_available()
 #' cat(methods_text(example_fit()))

@@ -33,8 +33,8 @@ as_plan <- function(object) {
 #' @export
 standard_errors <- function(plan, n_labeled = NULL, n_unlabeled = NULL) {
   plan <- as_plan(plan)
-  found <- invoke(live_result(plan), "standard_error_ranges", n_labeled = n_labeled, n_unlabeled = n_unlabeled)
-  with_lm_terms(found, attr(plan, "session")$terms)
+  errors <- invoke(live_result(plan), "standard_error_ranges", n_labeled = n_labeled, n_unlabeled = n_unlabeled)
+  with_lm_terms(errors, attr(plan, "session")$terms)
 }
 
 #' @rdname plan
@@ -76,10 +76,10 @@ as_target <- function(target, terms, words) {
 select_charts <- function(object, n, target = "value", seed = 0) {
   fit <- with_patients(object)
   target <- as_target(target, terms_of(object), c("value", "effects"))
-  found <- invoke(fit, "select_charts", n = n, target = target, seed = seed)
-  table <- found$table[c("review", "probability")]
-  if (!identical(found$table$row, seq_len(nrow(table)))) row.names(table) <- found$table$row
-  gain <- list(table = with_lm_terms(found$precision, terms_of(object)), text = found$text)
+  wave <- invoke(fit, "select_charts", n = n, target = target, seed = seed)
+  table <- wave$table[c("review", "probability")]
+  if (!identical(wave$table$row, seq_len(nrow(table)))) row.names(table) <- wave$table$row
+  gain <- list(table = with_lm_terms(wave$precision, terms_of(object)), text = wave$text)
   structure(table, class = c("ssdtr_selection", "data.frame"), gain = structure(gain, class = "ssdtr_result"))
 }
 

@@ -78,7 +78,7 @@ with_intervals <- function(intervals) {
   spreads <- (intervals$conf.high - intervals$conf.low) / 4
   spreads <- spreads[is.finite(spreads) & spreads > 1e-12]
   decimals <- if (length(spreads)) max(0, 1 - floor(log10(min(spreads)))) else 2
-  shown <- lapply(intervals, function(x) formatC(round(x, decimals) + 0, format = "f", digits = decimals, big.mark = ","))
+  shown <- lapply(round(intervals, decimals) + 0, formatC, format = "f", digits = decimals, big.mark = ",")
   paste0(shown$estimate, " (", shown$conf.low, " to ", shown$conf.high, ")")
 }
 

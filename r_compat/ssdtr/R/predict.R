@@ -8,8 +8,8 @@
 #' @return A data frame with a row for each patient. For a fit it has the `treatment`, its `advantage` over the
 #'   `runner_up`, and that advantage's `se`, `lower` and `upper`. For a tree it has the `treatment` and the `reason`.
 #'   For a shrunk rule these are a posterior mean, its standard deviation and a credible interval, and the attribute
-#'   `interval` says so. Treatments have the type of their column in the data. A row is `NA` for a patient who faces no decision, and
-#'   with a warning for a new patient whom the rule cannot serve.
+#'   `interval` says so. Treatments have the type of their column in the data. A row is `NA` for a patient who faces no
+#'   decision, and with a warning for a new patient whom the rule cannot serve.
 #' @examplesIf ssdtr_available()
 #' recommend(example_fit(), data.frame(perianal = 0:1, activity = 1), stage = 1)
 #' @export
@@ -26,17 +26,17 @@ recommend.ssdtr <- function(object, newdata = NULL, stage = NULL, level = 0.95, 
   refuse_dots(...)
   fit <- fit_for(object, newdata)
   new <- in_units(newdata, object[["units"]])
-  found <- python("recommend", fit = fit, new = new, stage = stage, alpha = alpha_of(level))
-  if (identical(object$facts[["rule"]], "shrunk")) attr(found, "interval") <- "credible"
-  with_rows_of(with_own_arms(found, object, stage), patients_for(object, newdata))
+  advice <- python("recommend", fit = fit, new = new, stage = stage, alpha = alpha_of(level))
+  if (identical(object$facts[["rule"]], "shrunk")) attr(advice, "interval") <- "credible"
+  with_rows_of(with_own_arms(advice, object, stage), patients_for(object, newdata))
 }
 
 #' @rdname recommend
 #' @export
 recommend.ssdtr_tree <- function(object, newdata, stage = NULL, ...) {
   refuse_dots(...)
-  found <- invoke(live(object), "recommend", new = in_units(check_table(newdata), object[["units"]]), stage = stage)
-  with_rows_of(with_own_arms(found, object, stage), newdata)
+  advice <- invoke(live(object), "recommend", new = in_units(check_table(newdata), object[["units"]]), stage = stage)
+  with_rows_of(with_own_arms(advice, object, stage), newdata)
 }
 
 fit_for <- function(object, newdata) {
@@ -84,9 +84,9 @@ predict.ssdtr <- function(object, newdata = NULL, stage = NULL, se.fit = FALSE, 
   new <- in_units(newdata, object[["units"]])
   fit <- fit_for(object, newdata)
   stages <- stages_of(object, stage)
-  found <- lapply(stages, function(at) python("predict", fit = fit, new = new, stage = at, errors = se.fit))
+  by_stage <- lapply(stages, function(at) python("predict", fit = fit, new = new, stage = at, errors = se.fit))
   side_by_side <- function(part) {
-    tables <- lapply(found, `[[`, part)
+    tables <- lapply(by_stage, `[[`, part)
     if (length(stages) > 1) for (at in stages) names(tables[[at]]) <- with_stage(at, names(tables[[at]]))
     with_rows_of(do.call(cbind, tables), patients_for(object, newdata))
   }
@@ -109,7 +109,7 @@ residuals.ssdtr <- function(object, stage = NULL, ...) {
 
 by_patient <- function(object, request, stage) {
   fit <- with_patients(object)
-  found <- do.call(cbind, lapply(stages_of(object, stage), function(at) python(request, fit = fit, stage = at)))
-  dimnames(found) <- list(row.names(data_of(object)), paste0("stage", seq_len(ncol(found))))
-  if (ncol(found) == 1) found[, 1] else found
+  values <- do.call(cbind, lapply(stages_of(object, stage), function(at) python(request, fit = fit, stage = at)))
+  dimnames(values) <- list(row.names(data_of(object)), paste0("stage", seq_len(ncol(values))))
+  if (ncol(values) == 1) values[, 1] else values
 }

@@ -69,8 +69,8 @@ too_old_reticulate <- function(python) {
   needed <- needed_reticulate(python)
   if (is.null(needed)) return(NULL)
   paste0(
-    "reticulate ", utils::packageVersion("reticulate"), " cannot start Python ", python_version(python), ", which needs ",
-    "reticulate ", needed, ' or later. Call install.packages("reticulate"), and restart R.'
+    "reticulate ", utils::packageVersion("reticulate"), " cannot start Python ", python_version(python),
+    ", which needs reticulate ", needed, ' or later. Call install.packages("reticulate"), and restart R.'
   )
 }
 
@@ -82,8 +82,8 @@ refuse_python <- function(python, problem, error = NULL) {
     "install_ssdtr(source) sets up a Python with ssdtr"
   }
   fail(too_old_reticulate(python) %||% paste0(
-    "The Python ", python, " ", problem, ". ", advice, "; then restart R. If another Python has it, in a new R session ",
-    "first set the environment variable RETICULATE_PYTHON to that Python.",
+    "The Python ", python, " ", problem, ". ", advice, "; then restart R. If another Python has it, in a new R ",
+    "session first set the environment variable RETICULATE_PYTHON to that Python.",
     if (!is.null(error)) paste0("\n", conditionMessage(error))
   ))
 }

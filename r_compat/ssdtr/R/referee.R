@@ -4,8 +4,8 @@
 #' that the groups are alike. The rules are those that all the patients taught.
 #'
 #' @inheritParams compare
-#' @param by a column or an expression, such as `sex` or `age >= 65`, written bare, as a formula or as text. Blanks make a
-#'   group of their own.
+#' @param by a column or an expression, such as `sex` or `age >= 65`, written bare, as a formula or as text. Blanks make
+#'   a group of their own.
 #' @param x the result of `subgroups()`.
 #' @param ... refused.
 #' @return A [result][ssdtr_result] whose `table` has a row for each group, and whose `pvalue` is that of the test. Its
@@ -38,15 +38,17 @@ plot.ssdtr_subgroups <- function(x, ...) {
   refuse_dots(...)
   table <- as.data.frame(as_tidy(rbind(as.data.frame(x$overall)[-1], x$table[-1])))
   table$label <- c("All patients", x$labels)
-  caption <- paste0("A ", x$better, " value is better. Test that the groups are alike: p = ", format.pval(x$pvalue, 2), ".")
+  test <- sub("= <", "< ", paste("p =", format.pval(x$pvalue, 2, eps = 0.001)))
+  caption <- paste0("A ", x$better, " value is better. Test that the groups are alike: ", test, ".")
   forest(table, 0, with_level(x$axis, x$level)) + ggplot2::labs(caption = caption, title = among(x))
 }
 
 #' Sensitivity to unmeasured confounding
 #'
-#' `sensitivity()` says how strong an unrecorded confounder would have to be to explain the difference between two regimes
-#' away. Values that are risks get the E-value, and a model with one decision gets bounds, for any outcome. `bounds()`
-#' gives those for a confounder of some strength, and `benchmark()` measures how strong the recorded covariates are.
+#' `sensitivity()` says how strong an unrecorded confounder would have to be to explain the difference between two
+#' regimes away. Values that are risks get the E-value, and a model with one decision gets bounds, for any outcome.
+#' `bounds()` gives those for a confounder of some strength, and `benchmark()` measures how strong the recorded
+#' covariates are.
 #'
 #' @inheritParams compare
 #' @param x the result of `sensitivity()`.
@@ -57,7 +59,8 @@ plot.ssdtr_subgroups <- function(x, ...) {
 #'   are left out together. For `benchmark()` the default is each of them.
 #' @param ... refused.
 #' @return `sensitivity()` returns a [result][ssdtr_result] with the `e_value` and the `robustness_value`, where they
-#'   apply. `e_value_limit` and `robustness_value_limit` are those of the confidence limit, and its `table` has them all.
+#'   apply. `e_value_limit` and `robustness_value_limit` are those of the confidence limit, and its `table` has them
+#'   all.
 #'
 #'   `bounds()` returns a data frame with the `estimate`, its bounds `lower` and `upper`, and their one-sided confidence
 #'   limits. `benchmark()` returns one with a row for each covariate, and `plot()` a ggplot2 object.

@@ -57,7 +57,7 @@ toLatex.ssdtr_result <- function(object, ...) {
   refuse_dots(...)
   session <- attr(object, "session")
   text <- if (inherits(object, "ssdtr")) python("summary", object = live(object), form = "latex") else session$latex
-  if (is.null(text)) fail("object must be a fit, or a result that prints as a table of several rows.")
+  if (is.null(text)) fail("object must be a fit, or a result that this release made and that prints as a table.")
   structure(strsplit(text, "\n")[[1]], class = "Latex")
 }
 
@@ -139,9 +139,9 @@ efficiency <- function(object) new_result(invoke(live_fit(object), "efficiency")
 #' checks$overlap
 #' @export
 diagnostics <- function(object) {
-  found <- result(object, "diagnostics", "diagnostics")
-  found$warnings <- as.character(unlist(found$warnings))
-  found
+  checks <- result(object, "diagnostics", "diagnostics")
+  checks$warnings <- as.character(unlist(checks$warnings))
+  checks
 }
 
 #' @rdname diagnostics
@@ -171,10 +171,10 @@ as.data.frame.ssdtr_diagnostics <- function(x, ..., table = c("balance", "imputa
 #' @export
 bootstrap <- function(object, replications = 1000, m = NULL, seed = 0, n_jobs = NULL) {
   options <- list(replications = replications, m = m, seed = seed, n_jobs = n_jobs)
-  found <- do.call(result, c(list(object, "bootstrap", "bootstrap"), options))
-  found[c("params", "bse")] <- NULL
-  found$draws <- matrix(unlist(found$draws), nrow(found$draws), dimnames = list(NULL, names(coef(object))))
-  with_recipe(found, object, "bootstrap", options)
+  resampled <- do.call(result, c(list(object, "bootstrap", "bootstrap"), options))
+  resampled[c("params", "bse")] <- NULL
+  resampled$draws <- matrix(unlist(resampled$draws), nrow(resampled$draws), dimnames = list(NULL, names(coef(object))))
+  with_recipe(resampled, object, "bootstrap", options)
 }
 
 #' @rdname bootstrap

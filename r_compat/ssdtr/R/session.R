@@ -29,13 +29,23 @@ with_patients <- function(object) {
   fit <- live_fit(object)
   session <- attr(object, "session")
   if (is.null(session$model) || !isTRUE(session$loaded)) return(fit)
-  again <- suppressWarnings(fit_in_python(session$model), classes = "ssdtr_warning")$python
-  tables <- lapply(list(fit, again), function(fit) python("inference", fit = fit, stage = NULL, alpha = 0.05)$table)
+  if (is_alive(session$refit)) return(session$refit)
+  again <- suppressWarnings(fit_in_python(session$model), classes = "ssdtr_warning")
+  table_of <- function(fit) python("inference", fit = fit, stage = NULL, alpha = 0.05)$table
+  tables <- list(table_of(fit), table_of(again$python))
   if (!isTRUE(all.equal(tables[[1]], tables[[2]], tolerance = 1e-6))) {
-    fail("The kept data no longer give the saved fit, so ssdtr or an unlabeled file has changed. Call update(fit).")
+    releases <- sub('.*?"ssdtr": *"([^"]*)".*', "\\1", c(session$saved, again$saved))
+    if (releases[1] == releases[2] || !identical(dim(tables[[1]]), dim(tables[[2]]))) {
+      fail("The kept data no longer give the saved fit, so ssdtr or an unlabeled file has changed. Call update(fit).")
+    }
+    moved <- max(abs(tables[[2]][, 1] - tables[[1]][, 1]) / tables[[1]][, 2], na.rm = TRUE)
+    caution(
+      "ssdtr ", releases[1], " saved this fit. From the kept data, ssdtr ", releases[2], " gets coefficients that ",
+      "differ by up to ", signif(moved, 2), " standard errors, and what needs the patients rests on those. ",
+      "update(fit) gives that fit."
+    )
   }
-  session$loaded <- FALSE
-  session$python <- again
+  session$refit <- again$python
 }
 
 # The data frame that a fit was made from, or NULL once it is gone.

@@ -8,7 +8,8 @@
 #'   with no outcome of its own. A censored time is `Surv(time, event)`, or a column that holds a `Surv` object.
 #' @param propensity the formula of the logistic model for the treatment, which its left side names.
 #' @param probability known randomisation probabilities, used in place of the propensity model: the probability of
-#'   the second of two arms, in the order of a factor's levels; a vector or list named by arm; or the name of a column with the probability of the arm received.
+#'   the second of two arms, in the order of a factor's levels; a vector or list named by arm; or the name of a column
+#'   with the probability of the arm received.
 #' @param eligible the condition for facing this decision, such as `~ responded == 0`.
 #' @param otherwise what a blank outcome counts as for those who face no decision, such as 0 for the dead.
 #' @param available a list named by arm, of the condition for who can get it, such as `list(a = ~ drug1 != "a")`. An arm
@@ -63,14 +64,13 @@ print.ssdtr_stage <- function(x, ...) {
 STAGE_FORMULAS <- c("q", "propensity", "reached", "completed", "censoring", "confounders")
 
 stage_as_text <- function(stage, workspace) {
-  Map(
-    function(part, name) {
-      if (name %in% STAGE_FORMULAS) return(as_model_text(part, workspace))
-      if (name %in% c("probability", "available") && !is.null(names(part))) return(lapply(part, as_expression, workspace))
-      as_expression(part, workspace)
-    },
-    without_nulls(unclass(stage)), names(without_nulls(unclass(stage)))
-  )
+  as_sent <- function(part, name) {
+    if (name %in% STAGE_FORMULAS) return(as_model_text(part, workspace))
+    by_arm <- name %in% c("probability", "available") && !is.null(names(part))
+    if (by_arm) lapply(part, as_expression, workspace) else as_expression(part, workspace)
+  }
+  given <- without_nulls(unclass(stage))
+  Map(as_sent, given, names(given))
 }
 
 # A bare probability is that of the second arm, as for glm(). Python asks for the arm's name.

@@ -9,12 +9,13 @@
 #' error of class `ssdtr_NeedsDataError`.
 #'
 #' A fit that was made with `keep_data = TRUE` takes its whole data frame into an `.rds` file. After `readRDS()` it is
-#' fitted again when the patients are first needed, and checked against the saved coefficients.
+#' fitted again when the patients are first needed, and checked against the saved coefficients. If a later release gets
+#' other ones, it says by how much.
 #'
 #' Other results keep their tables, their text and what their numbers allow. A comparison keeps its covariance, so
-#' [difference()], [ratio()] and intervals at any level work, and so do the survival curves that were asked for before it
-#' was saved. New curves and a plan's projections need the patients. So a comparison, a plan or a bootstrap of a fit with
-#' `keep_data = TRUE` takes that fit, and its data, into the file. A tree never does.
+#' [difference()], [ratio()] and intervals at any level work, and so do the survival curves that were asked for before
+#' it was saved. New curves and a plan's projections need the patients. So a comparison, a plan or a bootstrap of a fit
+#' with `keep_data = TRUE` takes that fit, and its data, into the file. A tree never does.
 #'
 #' @param object a fit, or a [tree()].
 #' @param path a file.
@@ -32,6 +33,6 @@ save_fit <- function(object, path) {
 #' @rdname save_fit
 #' @export
 load_fit <- function(path) {
-  found <- python("load", path = as_path(path))
-  if (is.null(found$facts)) new_tree(found) else new_fit(found)
+  loaded <- python("load", path = as_path(path))
+  if (is.null(loaded$facts)) new_tree(loaded) else new_fit(loaded)
 }

@@ -17,7 +17,8 @@ generics::augment
 #' @section Multiple imputation:
 #' `mice::pool()` applies Rubin's rules to a list of fits, values or comparisons, or of the results of [difference()].
 #' It keeps the stages apart by `tidy()`'s column `component`. Impute only the covariates: leave the outcomes of
-#' unreviewed charts blank, and out of mice's predictors, and let the surrogates predict in their place.
+#' unreviewed charts blank, and out of mice's predictors, and let the surrogates predict in their place. Without
+#' clusters the tests are z tests, so mice may note that it assumes a large sample.
 #'
 #' @param x a fit.
 #' @param exponentiate whether to give `exp()` of the estimates and the limits, as for an outcome on the log scale.
@@ -42,9 +43,9 @@ generics::augment
 #' @export
 tidy.ssdtr <- function(x, conf.int = FALSE, conf.level = 0.95, stage = NULL, ..., exponentiate = FALSE) {
   refuse_dots(..., .accepted = c(FROM_MICE, FROM_DATA_FRAME))
-  found <- inference(x, stage, conf.level)
+  estimates <- inference(x, stage, conf.level)
   terms <- terms_of(x, stage)
-  numbers <- cbind(found$table, if (check_flag(conf.int)) found$limits)
+  numbers <- cbind(estimates$table, if (check_flag(conf.int)) estimates$limits)
   if (check_flag(exponentiate)) numbers[, -(2:4)] <- exp(numbers[, -(2:4)])
   names <- c("estimate", "std.error", "statistic", "p.value", "conf.low", "conf.high")
   dimnames(numbers) <- list(NULL, names[seq_len(ncol(numbers))])

@@ -24,6 +24,8 @@ update.ssdtr <- function(object, formula., ..., stage = NULL, evaluate = TRUE) {
   uses_kept <- !is.null(session$model) && is.null(rlang::wref_value(session$data))
   if (!is.name(call[[1]]) || uses_kept) call[[1]] <- call("::", quote(ssdtr), as.name(object$facts$estimator))
   shown <- call
+  # The call of do.call() holds no patients.
+  if (identical(call$data, as.name("<data frame>"))) call[c("data", "subset")] <- list(data_of(object), NULL)
   if (uses_kept) {
     kept <- c(replace(session$model$model, "data", list(session$kept)), session$model$options, keep_data = TRUE)
     call <- as.call(c(call[[1]], kept))
@@ -34,7 +36,9 @@ update.ssdtr <- function(object, formula., ..., stage = NULL, evaluate = TRUE) {
     call$stages <- stages
     shown$stages <- without_patients(stages)
   }
-  with_changes <- function(call) as.call(c(as.list(call)[!rlang::names2(call) %in% names(changes)], without_nulls(changes)))
+  with_changes <- function(call) {
+    as.call(c(as.list(call)[!rlang::names2(call) %in% names(changes)], without_nulls(changes)))
+  }
   if (!check_flag(evaluate)) return(with_changes(shown))
   fit <- eval(with_changes(call), parent.frame())
   fit$call <- as.call(lapply(with_changes(shown), without_patients))
@@ -73,8 +77,8 @@ anova.ssdtr <- function(object, ...) {
   fits <- list(object, ...)
   if (length(fits) < 2 || !all(vapply(fits, inherits, NA, "ssdtr"))) {
     fail(
-      "anova() takes only two or more nested fits, as in anova(update(fit, . ~ . - age), fit), since a fit has no sums ",
-      "of squares. wald_test() tests any of one fit's coefficients."
+      "anova() takes only two or more nested fits, as in anova(update(fit, . ~ . - age), fit), since a fit has no ",
+      "sums of squares. wald_test() tests any of one fit's coefficients."
     )
   }
   tests <- Map(test_of_added, fits[-length(fits)], fits[-1])

@@ -155,7 +155,8 @@ ratio <- function(comparison, first, second, level = NULL) contrast(comparison, 
 contrast <- function(comparison, kind, first, second, level) {
   check_class(comparison, "ssdtr_comparison", "compare()")
   alpha <- alpha_of(level %||% comparison$level)
-  table <- python("contrast", values = values_of(comparison), kind = kind, first = first, second = second, alpha = alpha)
+  values <- values_of(comparison)
+  table <- python("contrast", values = values, kind = kind, first = first, second = second, alpha = alpha)
   if (kind == "difference") as_contrast(table, comparison) else table
 }
 

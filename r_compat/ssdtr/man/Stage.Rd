@@ -31,7 +31,8 @@ with no outcome of its own. A censored time is \code{Surv(time, event)}, or a co
 \item{propensity}{the formula of the logistic model for the treatment, which its left side names.}
 
 \item{probability}{known randomisation probabilities, used in place of the propensity model: the probability of
-the second of two arms, in the order of a factor's levels; a vector or list named by arm; or the name of a column with the probability of the arm received.}
+the second of two arms, in the order of a factor's levels; a vector or list named by arm; or the name of a column
+with the probability of the arm received.}
 
 \item{eligible}{the condition for facing this decision, such as \code{~ responded == 0}.}
 

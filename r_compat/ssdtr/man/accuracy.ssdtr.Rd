@@ -24,7 +24,8 @@ A \link[=ssdtr_result]{result} whose \code{table} has a row for each \code{group
 }
 \description{
 Estimates a surrogate's accuracy among all patients and within each arm, under the review's weights. A flag for a 0/1
-column gets its sensitivity, specificity and predictive values, a score its AUC, and a number its correlation and bias.
+column gets its sensitivity, specificity and predictive values, a score its AUC, and a number its correlation and
+bias.
 }
 \examples{
 \dontshow{if (ssdtr_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

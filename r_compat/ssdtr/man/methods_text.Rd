@@ -10,7 +10,8 @@ methods_text(object, ...)
 \item{object}{a fit.}
 
 \item{...}{the results of \code{\link[=value]{value()}}, \code{\link[=compare]{compare()}}, \code{\link[=tree]{tree()}}, \code{\link[=subgroups]{subgroups()}} and \code{\link[=sensitivity]{sensitivity()}} that the paper reports,
-so that the paragraph says how they were made. Without a value or a comparison, it describes the default \code{compare()}.}
+so that the paragraph says how they were made. Without a value or a comparison, it describes the default
+\code{compare()}.}
 }
 \value{
 One string: the paragraph, followed by its references.

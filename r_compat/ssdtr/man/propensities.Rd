@@ -22,16 +22,16 @@ treatment_balance(object, stage = 1)
 \item{...}{refused.}
 }
 \value{
-\code{propensities()} returns a data frame with a row for each row of the data, and a column for each arm. It is \code{NA}
-for those who face no decision, and for the unreviewed if the propensity reads a reviewed column.
+\code{propensities()} returns a data frame with a row for each row of the data, and a column for each arm. It is
+\code{NA} for those who face no decision, and for the unreviewed if the propensity reads a reviewed column.
 
-\code{treatment_balance()} returns a \link[=ssdtr_result]{result} whose \code{table} has the columns \code{before} and \code{after}, and a row
-for each number, its square, each category and blanks. \code{plot()} returns a ggplot2 object.
+\code{treatment_balance()} returns a \link[=ssdtr_result]{result} whose \code{table} has the columns \code{before} and \code{after}, and a
+row for each number, its square, each category and blanks. \code{plot()} returns a ggplot2 object.
 }
 \description{
-\code{propensities()} gives each patient's probability of each arm. \code{treatment_balance()} gives the standardised differences
-between the arms, before and after weighting by the inverse propensities, and its \code{plot()} is a Love plot of the 25 that
-are largest.
+\code{propensities()} gives each patient's probability of each arm. \code{treatment_balance()} gives the standardised
+differences between the arms, before and after weighting by the inverse propensities, and its \code{plot()} is a Love plot
+of the 25 that are largest.
 }
 \examples{
 \dontshow{if (ssdtr_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -108,8 +108,8 @@ The default is \code{"auto"}.}
 \item{reviewed}{covariates and treatments that are \code{NA} unless the chart was read, as names or as \code{~ smoker + drug1}.
 They may name entries of \code{imputation}.}
 
-\item{population}{the condition for belonging in the study, such as \code{~ confirmed == 1}. Unlike \code{subset}, it may read a
-reviewed column.}
+\item{population}{the condition for belonging in the study, such as \code{~ confirmed == 1}. Unlike \code{subset}, it may read
+a reviewed column.}
 
 \item{labels}{names for readers, such as \code{c(age = "Age (years)")}. A column's attribute \code{label} is the default.}
 }

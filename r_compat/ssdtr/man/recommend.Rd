@@ -27,8 +27,8 @@ recommend(object, newdata, stage = NULL, ...)
 A data frame with a row for each patient. For a fit it has the \code{treatment}, its \code{advantage} over the
 \code{runner_up}, and that advantage's \code{se}, \code{lower} and \code{upper}. For a tree it has the \code{treatment} and the \code{reason}.
 For a shrunk rule these are a posterior mean, its standard deviation and a credible interval, and the attribute
-\code{interval} says so. Treatments have the type of their column in the data. A row is \code{NA} for a patient who faces no decision, and
-with a warning for a new patient whom the rule cannot serve.
+\code{interval} says so. Treatments have the type of their column in the data. A row is \code{NA} for a patient who faces no
+decision, and with a warning for a new patient whom the rule cannot serve.
 }
 \description{
 The best treatment for each patient

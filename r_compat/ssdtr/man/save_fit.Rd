@@ -27,12 +27,13 @@ coefficients, summary, tests, predictions and recommendations. What needs the pa
 error of class \code{ssdtr_NeedsDataError}.
 
 A fit that was made with \code{keep_data = TRUE} takes its whole data frame into an \code{.rds} file. After \code{readRDS()} it is
-fitted again when the patients are first needed, and checked against the saved coefficients.
+fitted again when the patients are first needed, and checked against the saved coefficients. If a later release gets
+other ones, it says by how much.
 
 Other results keep their tables, their text and what their numbers allow. A comparison keeps its covariance, so
-\code{\link[=difference]{difference()}}, \code{\link[=ratio]{ratio()}} and intervals at any level work, and so do the survival curves that were asked for before it
-was saved. New curves and a plan's projections need the patients. So a comparison, a plan or a bootstrap of a fit with
-\code{keep_data = TRUE} takes that fit, and its data, into the file. A tree never does.
+\code{\link[=difference]{difference()}}, \code{\link[=ratio]{ratio()}} and intervals at any level work, and so do the survival curves that were asked for before
+it was saved. New curves and a plan's projections need the patients. So a comparison, a plan or a bootstrap of a fit
+with \code{keep_data = TRUE} takes that fit, and its data, into the file. A tree never does.
 }
 \examples{
 \dontshow{if (ssdtr_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

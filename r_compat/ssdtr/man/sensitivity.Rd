@@ -35,15 +35,17 @@ are left out together. For \code{benchmark()} the default is each of them.}
 }
 \value{
 \code{sensitivity()} returns a \link[=ssdtr_result]{result} with the \code{e_value} and the \code{robustness_value}, where they
-apply. \code{e_value_limit} and \code{robustness_value_limit} are those of the confidence limit, and its \code{table} has them all.
+apply. \code{e_value_limit} and \code{robustness_value_limit} are those of the confidence limit, and its \code{table} has them
+all.
 
 \code{bounds()} returns a data frame with the \code{estimate}, its bounds \code{lower} and \code{upper}, and their one-sided confidence
 limits. \code{benchmark()} returns one with a row for each covariate, and \code{plot()} a ggplot2 object.
 }
 \description{
-\code{sensitivity()} says how strong an unrecorded confounder would have to be to explain the difference between two regimes
-away. Values that are risks get the E-value, and a model with one decision gets bounds, for any outcome. \code{bounds()}
-gives those for a confounder of some strength, and \code{benchmark()} measures how strong the recorded covariates are.
+\code{sensitivity()} says how strong an unrecorded confounder would have to be to explain the difference between two
+regimes away. Values that are risks get the E-value, and a model with one decision gets bounds, for any outcome.
+\code{bounds()} gives those for a confounder of some strength, and \code{benchmark()} measures how strong the recorded
+covariates are.
 }
 \examples{
 \dontshow{if (ssdtr_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

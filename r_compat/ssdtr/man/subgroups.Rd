@@ -14,8 +14,8 @@ subgroups(comparison, first, second, by)
 
 \item{first, second}{names of regimes in it, or \code{"best fixed"}.}
 
-\item{by}{a column or an expression, such as \code{sex} or \code{age >= 65}, written bare, as a formula or as text. Blanks make a
-group of their own.}
+\item{by}{a column or an expression, such as \code{sex} or \code{age >= 65}, written bare, as a formula or as text. Blanks make
+a group of their own.}
 
 \item{x}{the result of \code{subgroups()}.}
 

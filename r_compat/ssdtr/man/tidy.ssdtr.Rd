@@ -54,7 +54,8 @@ These are broom's generics, and work with or without broom attached. Terms are n
 
 \code{mice::pool()} applies Rubin's rules to a list of fits, values or comparisons, or of the results of \code{\link[=difference]{difference()}}.
 It keeps the stages apart by \code{tidy()}'s column \code{component}. Impute only the covariates: leave the outcomes of
-unreviewed charts blank, and out of mice's predictors, and let the surrogates predict in their place.
+unreviewed charts blank, and out of mice's predictors, and let the surrogates predict in their place. Without
+clusters the tests are z tests, so mice may note that it assumes a large sample.
 }
 
 \examples{

@@ -15,7 +15,10 @@ stopifnot(any(grepl("clusters of site", capture.output(summary(fit)))))
 # A supervised fit depends on no imputer, so every release gets it again from the kept data.
 kept <- readRDS("kept.rds")
 same(value(kept, "new")$estimate, numbers$kept_value)
-same(coef(readRDS("pilot.rds")), numbers$pilot)
+# Another imputer may move the default fit a little, but the saved coefficients stay and the patients still serve.
+pilot <- readRDS("pilot.rds")
+same(suppressWarnings(value(pilot)$estimate), value(update(pilot))$estimate)
+same(coef(pilot), numbers$pilot)
 
 stages <- readRDS("stages.rds")
 stopifnot(identical(names(coef(dwols(stages, cohort, ~ w1 + w2, missing = "indicator"))), names(coef(fit))))

@@ -8,6 +8,8 @@ test_that("a formula reads the workspace, as for lm()", {
   places <- factor(c("north", "East"))
   bonus <- rep_len(1:7, 400)
   expect_as_lm(y ~ I(age > cutoff) * drug + splines::ns(dose, knots = knots) + I(site %in% places) + bonus, data)
+  low <- -2
+  expect_as_lm(y ~ I(low^2 * dose) + I(age - low) + drug, data)
   age <- 3
   expect_as_lm(y ~ age + drug, data)
   height <- 3
@@ -91,6 +93,7 @@ test_that("update() changes a formula", {
   expect_equal(setdiff(names(coef(fit)), names(coef(update(fit, . ~ . - age)))), "stage1.age")
   expect_error(update(fit, . ~ . + charlson), "stage = 2")
   expect_equal(setdiff(names(coef(update(fit, . ~ . + charlson, stage = 2))), names(coef(fit))), "stage2.charlson")
+  expect_equal(coef(update(do.call(qlearning, list(Stage(y ~ drug, drug ~ 1), data)), . ~ . + age)), coef(one_stage(y ~ drug + age, data)))
   expect_error(update(own, foo = 1), "unused argument")
 })
 
@@ -135,7 +138,7 @@ test_that("mice pools each stage's coefficients, and a comparison, by Rubin's ru
   fits <- with(imputed, qlearning(stages, imputation = ~ remission_6m + remission_12m))$analyses
   expect_equal(coef(fits[[2]]), coef(qlearning(stages, mice::complete(imputed, 2), ~ remission_6m + remission_12m)))
   expect_rubin <- function(results, keys) {
-    pooled <- mice::pool(results)$pooled
+    pooled <- suppressWarnings(mice::pool(results))$pooled
     estimates <- do.call(rbind, lapply(results, coef))
     within <- colMeans(do.call(rbind, lapply(results, function(result) tidy(result)$std.error^2)))
     at <- match(do.call(paste, tidy(results[[1]])[keys]), do.call(paste, pooled[keys]))

@@ -102,7 +102,7 @@ test_that("the options of a stage reach Python", {
   data$drug[data$dose > 2.8] <- "b"
   data$seen <- runif(600) < 0.85
   data$y[!data$seen] <- NA
-  data$age[1:40] <- NA
+  data$age[seq(1, 600, 15)] <- NA
   decision <- Stage(y ~ age * drug, drug ~ age, available = list(a = ~ dose <= 2.8), completed = seen ~ smoker)
   own <- dwols(decision, data, ~ notes, missing = "indicator")
   expect_equal(glance(own)$estimator, "dwols")

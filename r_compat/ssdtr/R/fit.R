@@ -92,9 +92,11 @@ FIT_OPTIONS <- c("method", "imputer", "folds", "cov_type", "seed", "n_jobs", "ru
 
 fit_model <- function(estimator, given, call, caller) {
   stages <- check_stages(evalq(stages, given))
-  evalq(check_flag(keep_data), given)
+  keep_data <- given$keep_data
+  check_flag(keep_data)
+  is_given <- function(name) !eval(base::call("missing", as.name(name)), given)
   formulas <- mget(c("imputation", "label_probability", "cluster", "reviewed", "population"), given)
-  if (evalq(missing(data), given)) given$data <- columns_from(caller, variables_in(c(stages, formulas)))
+  if (!is_given("data")) given$data <- columns_from(caller, variables_in(c(stages, formulas)))
   data <- evalq(data, given)
   workspace <- new_workspace(with_given_contrasts(check_table(data), given$contrasts))
   as_model <- function(x) as_model_text(x, workspace)
@@ -103,7 +105,7 @@ fit_model <- function(estimator, given, call, caller) {
     model = without_nulls(list(
       imputation = if (is.list(given$imputation)) lapply(given$imputation, as_model) else as_model(given$imputation),
       label_probability = as_model(given$label_probability), cluster = cluster_name(given$cluster),
-      missing = given$missing, higher_is_better = if (!evalq(missing(higher_is_better), given)) given$higher_is_better,
+      missing = given$missing, higher_is_better = if (is_given("higher_is_better")) given$higher_is_better,
       reviewed = if (length(given$reviewed)) as.list(as_columns(given$reviewed)),
       population = as_expression(given$population, workspace), labels = as_labels(given$labels)
     )),
@@ -123,7 +125,7 @@ fit_model <- function(estimator, given, call, caller) {
   fit <- new_fit(made, data, as.call(lapply(call, without_patients)), units)
   session <- attr(fit, "session")
   list2env(list(stages = model$stages, constants = workspace$constants), session)
-  if (given$keep_data) list2env(list(model = model, kept = data), session)
+  if (keep_data) list2env(list(model = model, kept = data), session)
   # saveRDS() does not follow a weak reference, so no patient gets into the file.
   session$data <- rlang::new_weakref(session, list2env(list(data = data), parent = emptyenv()))
   fit

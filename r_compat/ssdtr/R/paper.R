@@ -131,18 +131,21 @@ methods_text <- function(object, ...) {
 #' @param min_count hide the counts of patients below this, and leave single patients out of the plots.
 #' @param subgroups baseline columns or conditions, within whose levels the rule is set against the care given, as in
 #'   `c("sex", "age >= 65")` or `list(~ sex, ~ age >= 65)`.
+#' @param accuracy reviewed columns, named by the surrogates whose accuracy is shown, as in `c(code = "relapse")`.
 #' @return `path`, invisibly.
 #' @examplesIf ssdtr_available() && reticulate::py_module_available("matplotlib")
 #' write_report(example_fit(), tempfile(fileext = ".html"), title = "A simulated cohort")
 #' @export
 write_report <- function(object, path, title = "Treatment rule", comparison = NULL, tree = NULL, bootstrap = NULL,
-                         level = 0.95, min_count = NULL, subgroups = NULL) {
+                         level = 0.95, min_count = NULL, subgroups = NULL, accuracy = NULL) {
   if (!is.null(comparison)) check_class(comparison, "ssdtr_comparison", "compare()")
   if (!is.null(tree)) check_class(tree, "ssdtr_tree", "tree()")
   if (!is.null(bootstrap)) check_class(bootstrap, "ssdtr_bootstrap", "bootstrap()")
   options <- list(fit = with_patients(object), path = as_path(path), title = title, alpha = alpha_of(level))
   if (is.language(subgroups)) subgroups <- list(subgroups)
   if (length(subgroups)) options$subgroups <- lapply(unname(subgroups), as_condition, object)
+  if (length(accuracy) && !rlang::is_named(accuracy)) fail('accuracy must be named, as in c(code = "relapse").')
+  if (length(accuracy)) options$accuracy <- as.list(accuracy)
   results <- without_nulls(list(comparison = comparison, tree = tree, bootstrap = bootstrap))
   do.call(python, c("write_report", options, min_count = min_count, lapply(results, live_result, object)))
   invisible(path)

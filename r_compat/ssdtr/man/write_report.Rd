@@ -13,7 +13,8 @@ write_report(
   bootstrap = NULL,
   level = 0.95,
   min_count = NULL,
-  subgroups = NULL
+  subgroups = NULL,
+  accuracy = NULL
 )
 }
 \arguments{
@@ -33,6 +34,8 @@ write_report(
 
 \item{subgroups}{baseline columns or conditions, within whose levels the rule is set against the care given, as in
 \code{c("sex", "age >= 65")} or \code{list(~ sex, ~ age >= 65)}.}
+
+\item{accuracy}{reviewed columns, named by the surrogates whose accuracy is shown, as in \code{c(code = "relapse")}.}
 }
 \value{
 \code{path}, invisibly.

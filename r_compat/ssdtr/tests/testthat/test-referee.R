@@ -85,6 +85,10 @@ test_that("accuracy is that of a cross table", {
   wanted <- with(ibd, mean(remission_6m[response_6m %in% 1] >= 1))
   expect_equal(table$estimate[table$group == "all" & table$measure == "sensitivity"], wanted)
   expect_true(all(accuracy(fit, "remission_6m >= 1", ~response_6m, level = 0.5)$table$lower >= table$lower))
+  expect_error(write_report(fit, tempfile(), accuracy = "response_6m"), "must be named")
+  skip_if_not(reticulate::py_module_available("matplotlib"))
+  own <- one_stage(y ~ age * drug, transform(data, guess = notes + 1), ~notes)
+  expect_match(readLines(write_report(own, tempfile(), accuracy = c(guess = "y"))), "guess", all = FALSE)
 })
 
 test_that("propensities are those of glm(), and weighting by them gives the balance", {

@@ -26,6 +26,7 @@ _CHUNK = 250_000
 # Far from the seeds that people type, so that the population holds none of their cohorts.
 _FIT_SEED, _VALUE_SEED = 1_900_000_000, 2_000_000_000
 _SAMPLE = 10_000
+_TEST_PATIENTS = 4_000
 
 _truths: dict[tuple[Any, ...], Truth] = {}
 
@@ -116,9 +117,9 @@ class Setting:
     def truth(self, size: int = _POPULATION) -> Truth:
         """Return the true coefficients and value, computing those that were not given.
 
-        The coefficients are the supervised fit to a very large, fully labelled cohort. The value is the
-        mean total outcome of another such cohort, treated by that fit's rule; if the generator takes no
-        policy, it is that fit's doubly robust estimate. The result is kept until Python exits.
+        The coefficients are the mean of supervised fits to the parts of a very large, labelled cohort. The value is the
+        mean total outcome of another such cohort, treated by their rule; if the generator takes no
+        policy, it is their doubly robust estimate. The result is kept until Python exits.
 
         Parameters
         ----------
@@ -158,12 +159,15 @@ class Setting:
         -------
         float
         """
+        return self._value(regime, check_count("size", size, 1), _VALUE_SEED)
+
+    def _value(self, regime: Any, size: int, seed: int) -> float:
         if not self._takes_policy():
             raise InputError("The true value of a regime needs a generator that takes the keyword policy.")
         policy = _policy_of(regime, len(self.stages))
         outcomes = [name for stage in self.stages if (name := outcome_of(stage.q))]
         total, patients = 0.0, 0
-        for chunk in self._population(check_count("size", size, 1), _VALUE_SEED, policy=policy):
+        for chunk in self._population(size, seed, policy=policy):
             numeric = chunk.select_dtypes(["number", "bool"])
             if unusable := [name for name in outcomes if name not in numeric]:
                 raise InputError(
@@ -185,26 +189,45 @@ class Setting:
         return "policy" in inspect.signature(self.generator).parameters
 
     def _population(self, size: int, seed: int, **keywords: Any) -> Iterator[pd.DataFrame]:
-        for number, start in enumerate(range(0, size, _CHUNK)):
-            yield self._generate(min(_CHUNK, size - start), 0, seed + number, **keywords)
+        n_chunks = math.ceil(size / _CHUNK)
+        for number in range(n_chunks):
+            yield self._generate((size + number) // n_chunks, 0, seed + number, **keywords)
 
     def _population_truth(self, size: int) -> Truth:
-        # Leaving out the surrogates keeps the cohort small.
-        named = repr((self.stages, self.options))
-        chunks = (
-            chunk[[column for column in chunk if repr(str(column))[1:-1] in named]]
-            for chunk in self._population(size, _FIT_SEED)
-        )
-        model = replace(self, imputation=None).model(pd.concat(chunks, ignore_index=True))
-        with warnings.catch_warnings():
-            # In so large a cohort the checks find the least departure from the models, which is no news.
-            warnings.simplefilter("ignore", SsdtrWarning)
-            fit = model.fit(method="supervised", cov_type="HC0")
-        if self.true_value is not None:
-            return Truth(fit.params, self.true_value, "given")
-        if self._takes_policy():
-            return Truth(fit.params, self.value_of(fit, size), "simulated")
-        return Truth(fit.params, float(fit.value(trim=0).estimate), "estimated")
+        """Average the fits to the chunks of the population, so that only one is in memory."""
+        named, params, values = repr((self.stages, self.options)), [], []
+        is_estimated = self.true_value is None and not self._takes_policy()
+        # In so large a cohort the checks find the least departure from the models, which is no news.
+        with warnings.catch_warnings(action="ignore", category=SsdtrWarning):
+            for chunk in self._population(size, _FIT_SEED):
+                chunk = chunk[[column for column in chunk if repr(str(column))[1:-1] in named]]
+                fit = replace(self, imputation=None).model(chunk).fit(method="supervised", cov_type="HC0")
+                params.append(fit.params)
+                values += [fit.value(trim=0).estimate] if is_estimated else []
+                fit = _with_params(fit, mean := sum(params[1:], params[0]) / len(params))
+            if self.true_value is not None:
+                return Truth(mean, self.true_value, "given")
+            if is_estimated:
+                return Truth(mean, float(np.mean(values)), "estimated")
+            return Truth(mean, self.value_of(fit, size), "simulated")
+
+
+def _with_params(fit: Any, params: pd.Series) -> Any:
+    """Return the plain rule that has these coefficients, without the fit's patients."""
+    from ssdtr.results.fit import record_of
+
+    record, stages = record_of(fit), []
+    for number, stage in enumerate(record.stages, 1):
+        values = params[number][stage.rule.decision.q.names].to_numpy()
+        stages.append(replace(stage, rule=replace(stage.rule, params=values, shrinkage=None, gaps=())))
+    return type(fit)(replace(record, stages=tuple(stages)))
+
+
+def regrets(setting: Setting, fits: Sequence[Any], true_params: pd.Series, seed: int) -> list[float]:
+    """Return what each fit's rule loses against that of the true coefficients, on the same new patients."""
+    best, *values = (setting._value(rule, _TEST_PATIENTS, seed) for rule in [_with_params(fits[0], true_params), *fits])
+    sign = 1 if setting.options.get("higher_is_better", True) else -1
+    return [sign * (best - value) for value in values]
 
 
 def identity_of(setting: Setting, n_labeled: int, n_unlabeled: int) -> dict[str, Any]:

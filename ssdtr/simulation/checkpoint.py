@@ -19,7 +19,7 @@ from ssdtr.errors import FileError, InputError
 from ssdtr.output import write_whole
 from ssdtr.simulation.replication import FIGURES, FitResult
 
-_VERSION = 2
+_VERSION = 3
 _OPENING = b'{"format": "ssdtr-study"'
 
 
@@ -91,7 +91,7 @@ class Checkpoint:
         self.releases[record.replication, record.method] = self._declared_by[record.method]
 
     def _raise_version(self) -> None:
-        """Rewrite the first line for this version, which reads the lines of version 1 as they are."""
+        """Rewrite the first line for this version, which reads the lines of the earlier ones as they are."""
         assert self.path is not None
         self._append([])
         self._header["version"] = _VERSION
@@ -157,6 +157,7 @@ class Checkpoint:
         if (
             record.method not in self.methods
             or not isinstance(record.replication, int)
+            or not isinstance(record.regret, float | int | None)
             or any(given is not None and np.asarray(given, float).shape != shape for given, shape in shapes)
         ):
             raise ValueError(entry)

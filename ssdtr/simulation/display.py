@@ -18,6 +18,7 @@ _NOTES = (
     "mean standard error. Coverage is of 95% intervals. RE is the supervised ESE over the method's. "
     "Failed fits are left out."
 )
+_REGRET = " Regret is the mean outcome that a learned rule loses against the true one."
 _ESTIMATED_VALUE = (
     "The generator takes no policy, so the true value is a doubly robust estimate from a very large cohort. "
     "It is right only if the propensity models or the Q functions are."
@@ -38,6 +39,8 @@ def summary(
     for name, heading, decimals in (("re", "RE", 2), ("coverage", "coverage", 3)):
         for kind in ("mean", "lowest", "value"):
             headline[f"{kind.capitalize()} {heading}"] = _with_mcse(overview, f"{kind}_{name}", decimals)
+    if has_regret := overview["regret"].notna().any():
+        headline["Regret"] = _with_mcse(overview, "regret", _decimals(overview["regret"]))
     tables = [facts_table("Simulation study", facts), frame_table("Overview", headline.T)]
     decimals = _decimals(table["ese"])
     for label, rows in table.groupby("method", sort=False):
@@ -48,7 +51,11 @@ def summary(
         if label != BASELINE:
             columns["RE"] = _with_mcse(rows, "re", 2)
         tables.append(frame_table(f"Method: {label}", pd.DataFrame(columns, index=_row_labels(rows))))
-    notes = [*cautions, _NOTES, *([_ESTIMATED_VALUE] if value_source == "estimated" else [])]
+    notes = [
+        *cautions,
+        _NOTES + _REGRET * bool(has_regret),
+        *([_ESTIMATED_VALUE] if value_source == "estimated" else []),
+    ]
     notes += [f"{heading} {line}" for heading, rows in messages.items() for line in _count_messages(rows)]
     return TextSummary(tables, notes)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ssdtr.datasets import Setting
+from ssdtr.datasets.settings import regrets
 from ssdtr.errors import DataError, DependencyError, EstimationError, InputError, listing
 
 BASELINE = "supervised"
@@ -32,6 +33,7 @@ class FitResult:
     value: list[float] | None = None
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
+    regret: float | None = None
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Replicator:
     n_unlabeled: int
     seed: int
     methods: Mapping[str, Mapping[str, Any]]
-    terms: Sequence[tuple[int, str]]
+    true_params: pd.Series
 
     def replicate(self, task: tuple[int, Sequence[str]]) -> list[FitResult]:
         """Run the given methods on the given replication."""
@@ -52,25 +54,33 @@ class Replicator:
         records = [FitResult(replication, label) for label in labels]
         with _catching_warnings:
             data = self.setting.simulate(self.n_labeled, self.n_unlabeled, data_seed)
-            model = None
+            model, fits = None, dict[str, Any]()
             with _recording(records):
                 model = self.setting.model(data)
             if model is not None:
                 for record in records:
                     with _recording([record]):
-                        self._fit(model, fit_seed, record)
+                        self._fit(model, fit_seed, record, fits)
+            # A study of estimates needs no regret, so a generator that cannot give it stops nothing.
+            with warnings.catch_warnings(action="ignore"), suppress(Exception):
+                lost = dict(
+                    zip(fits, regrets(self.setting, [*fits.values()], self.true_params, data_seed + 1), strict=True)
+                )
+                for record in records:
+                    record.regret = lost.get(record.method)
         return records
 
-    def _fit(self, model: Any, seed: int, record: FitResult) -> None:
+    def _fit(self, model: Any, seed: int, record: FitResult, fits: dict[str, Any]) -> None:
         arguments = dict(self.methods[record.method])
         value_arguments = arguments.pop("value", {})
         fit = model.fit(seed=seed, **arguments)
         # If a small cohort lacks a level, the reference level may change, and with it every coefficient's meaning.
-        if unshared := set(fit.params.index) ^ set(self.terms):
+        if unshared := set(fit.params.index) ^ set(self.true_params.index):
             error = DataError if self.setting.true_params is None else InputError
             raise error(f"The fit and the truth do not share the coefficients {listing(sorted(unshared))}.")
         table = pd.concat([fit.params, fit.bse, fit.conf_int()], axis=1)
-        record.params = _finite(table.reindex(list(self.terms)).to_numpy(), "A coefficient")
+        record.params = _finite(table.reindex(list(self.true_params.index)).to_numpy(), "A coefficient")
+        fits[record.method] = fit
         if value_arguments is not False:
             value = fit.value(**value_arguments)
             record.value = _finite([value.estimate, value.se, *np.ravel(value.conf_int())], "The value")

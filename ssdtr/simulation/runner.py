@@ -103,7 +103,7 @@ def run(
                 DataWarning,
             )
         store.declare(methods)
-        replicator = Replicator(setting, n_labeled, n_unlabeled, seed, methods, list(store.truth.params.index))
+        replicator = Replicator(setting, n_labeled, n_unlabeled, seed, methods, store.truth.params)
         for records in run_tasks(replicator.replicate, tasks, n_jobs=n_jobs, label=setting.name, show=progress):
             store.add(records)
 

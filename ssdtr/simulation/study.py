@@ -125,7 +125,8 @@ class Study:
             The ``replications`` run, and how many ``failed`` and ``warned``. Then ``mean_re`` and
             ``lowest_re`` over the coefficients, ``value_re``, and the same three for coverage, each
             followed by its Monte Carlo standard error. That of a lowest figure is its coefficient's own,
-            and does not allow for the lowest of many noisy figures being too low.
+            and does not allow for the lowest of many noisy figures being too low. Last comes the mean ``regret``
+            of the learned rules against the true one, which is blank if the generator takes no policy.
         """
         rows = {}
         for label in self.methods:
@@ -142,7 +143,8 @@ class Study:
                 for kind, (figure, position) in {**picks, "value": (value[name], 0)}.items():
                     row[f"{kind}_{name}"] = figure.value[position]
                     row[f"{kind}_{name}_mcse"] = figure.mcse[position]
-            rows[label] = row
+            regrets = pd.Series([record.regret for record in records], dtype=float)
+            rows[label] = row | {"regret": regrets.mean(), "regret_mcse": regrets.sem()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
     def summary(self) -> TextSummary:

@@ -113,7 +113,7 @@ def test_a_mistyped_method_can_be_corrected(path, run):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 2', '"version": 3', "version 3"),
+        ('"version": 3', '"version": 4', "version 4"),
         ('{"format"', "id,age", "not a checkpoint"),
         ('"replication": 1,', '"replication": 1', "Line 6 .* damaged"),
         ('"value": [', '"value": [0, ', "Line 4 .* damaged"),

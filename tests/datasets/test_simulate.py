@@ -115,7 +115,8 @@ def test_the_example_files_hold_the_ibd_cohort_and_its_models():
     ibd = setting("ibd")
     assert analysis["imputation"] == ibd.imputation
     assert len(ibd.imputation.split("+")) == 15
-    assert analysis["stages"] == [{"q": s.q, "propensity": s.propensity} for s in ibd.stages]
+    assert [stage["propensity"] for stage in analysis["stages"]] == [stage.propensity for stage in ibd.stages]
+    assert analysis["fit"] == {"rule": "shrunk"} and "compare" in analysis
 
 
 def test_star_keeps_every_complete_pupil_with_the_right_scores():

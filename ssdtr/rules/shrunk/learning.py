@@ -48,16 +48,13 @@ class ShrunkRule:
         return 2 * float((self.posterior.root**2).sum(axis=1).mean())
 
     def shrinkage(self) -> Shrinkage:
-        mean, root = self.posterior.mean, self.coordinates.to_effects @ self.posterior.root
+        mean, to_effects, terms = self.posterior.mean, self.coordinates.to_effects, self.coordinates.terms
+        root = np.hstack([to_effects @ self.posterior.root, np.zeros((len(to_effects),) * 2)]) * (self.effects != 0)[:, None]
         borrowed = np.clip(self.posterior.borrowed @ mean / (mean @ mean + 1e-300), 0, 1)
-        tailoring = self.coordinates.terms.members[:, 0] * self.coordinates.terms.has_mean == 0
+        tailoring = terms.members[:, 0] * terms.has_mean == 0
         before, after = np.linalg.norm(self.plain[tailoring]), np.linalg.norm(mean[tailoring])
-        return Shrinkage(
-            self.effects,
-            np.linalg.qr(np.vstack([root.T, 0 * np.eye(len(root))]))[1].T,
-            float(borrowed),
-            float(after / before) if before else None,
-        )
+        kept = float(after / before) if before and self.effects[int(terms.has_mean) :].any() else None
+        return Shrinkage(self.effects, np.linalg.qr(root.T)[1].T, float(borrowed), kept)
 
 
 class _Reviewed(NamedTuple):
@@ -107,14 +104,14 @@ class Shrinker:
         step, coordinates = decisions(solution.regime)[stage], self.coordinates[stage]
         plain = coordinates.of_coefficients @ solution.coefficients[stage]
         evidence, regrets = self.evidence(sample, solution, stage)
-        if evidence.variance.all():
+        effects = in_units(step.effect_basis, solution.coefficients[stage])
+        if evidence.variance.all() and effects.any():
             posterior = shrink(evidence, coordinates.terms)
             posterior = replace(posterior, mean=posterior.mean + regrets)
         else:
             posterior = Posterior(plain, np.zeros((len(plain),) * 2), 0 * plain)
-        effects = in_units(step.effect_basis, solution.coefficients[stage])
-        if effects.any():
-            effects = effects + coordinates.to_effects @ (posterior.mean - plain)
+        # An effect that the later stages leave no way to show is exactly 0, and stays so.
+        effects = effects + (effects != 0) * (coordinates.to_effects @ (posterior.mean - plain))
         return ShrunkRule(stage, step.sign, effects, coordinates, plain, posterior)
 
     def evidence(self, sample: Sample, solution: QSolution, stage: int) -> tuple[Evidence, np.ndarray]:

@@ -218,13 +218,15 @@ def _with_params(fit: Any, params: pd.Series) -> Any:
 
     record, stages = record_of(fit), []
     for number, stage in enumerate(record.stages, 1):
-        values = params[number][stage.rule.decision.q.names].to_numpy()
+        values = params[number][list(stage.rule.decision.q.names)].to_numpy()
         stages.append(replace(stage, rule=replace(stage.rule, params=values, shrinkage=None, gaps=())))
     return type(fit)(replace(record, stages=tuple(stages)))
 
 
 def regrets(setting: Setting, fits: Sequence[Any], true_params: pd.Series, seed: int) -> list[float]:
     """Return what each fit's rule loses against that of the true coefficients, on the same new patients."""
+    if not fits:
+        return []
     best, *values = (setting._value(rule, _TEST_PATIENTS, seed) for rule in [_with_params(fits[0], true_params), *fits])
     sign = 1 if setting.options.get("higher_is_better", True) else -1
     return [sign * (best - value) for value in values]

@@ -58,7 +58,9 @@ def gap_words(decision: Decision, gaps: Sequence[Gap]) -> list[str]:
 def model_columns(cohort: Cohort, stage: int) -> dict[str, Column]:
     """Return the labelled patients' columns of a stage's Q formula."""
     spec, columns = cohort.spec, cohort.labeled.columns
-    names = [name for name in spec.stages[stage].q.columns if name in spec.stages[stage].history and name in spec.uses]
+    names = [
+        name for name in spec.stages[stage].q.columns if name in spec.uses and name not in spec.not_yet_known(stage)
+    ]
     return {name: as_coded(columns[name]) if spec.uses[name].as_labels else columns[name] for name in names}
 
 

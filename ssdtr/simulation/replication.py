@@ -14,7 +14,7 @@ import pandas as pd
 
 from ssdtr.datasets import Setting
 from ssdtr.datasets.settings import regrets
-from ssdtr.errors import DataError, DependencyError, EstimationError, InputError, listing
+from ssdtr.errors import DataError, DependencyError, EstimationError, InputError, SsdtrError, listing
 
 BASELINE = "supervised"
 FIGURES = ("estimate", "se", "lower", "upper")
@@ -62,7 +62,7 @@ class Replicator:
                     with _recording([record]):
                         self._fit(model, fit_seed, record, fits)
             # A study of estimates needs no regret, so a generator that cannot give it stops nothing.
-            with warnings.catch_warnings(action="ignore"), suppress(Exception):
+            with warnings.catch_warnings(action="ignore"), suppress(SsdtrError):
                 lost = dict(
                     zip(fits, regrets(self.setting, [*fits.values()], self.true_params, data_seed + 1), strict=True)
                 )

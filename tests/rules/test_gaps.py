@@ -74,7 +74,11 @@ def test_a_case_with_hardly_any_patient_is_set_aside_in_words_but_not_in_the_tab
 def test_a_tree_drops_a_question_that_gains_next_to_nothing():
     rng = np.random.default_rng(2)
     cells = pd.MultiIndex.from_product([[0, 1]] * 3 + [range(25)], names=["x", "z", "A", "copy"]).to_frame(index=False)
-    noise = pd.Series(rng.normal(size=len(cells))).groupby([cells["x"], cells["z"], cells["A"]]).transform(lambda e: e - e.mean())
+    noise = (
+        pd.Series(rng.normal(size=len(cells)))
+        .groupby([cells["x"], cells["z"], cells["A"]])
+        .transform(lambda e: e - e.mean())
+    )
 
     def n_leaves(benefit):
         data = cells.assign(Y=cells["A"] * np.where(cells["x"], 2, np.where(cells["z"], benefit, -1)) + noise)
@@ -84,14 +88,14 @@ def test_a_tree_drops_a_question_that_gains_next_to_nothing():
 
 
 def test_recommend_names_all_that_a_patient_must_have():
-    with pytest.raises(ssdtr.DataError, match="no column 'ward'.* needs 'age', 'ward'"):
+    with pytest.raises(ssdtr.DataError, match=r"no column 'ward'.* needs 'age', 'ward'"):
         fitted(cohort(), "Y ~ (age + ward) * A").recommend({"age": [50]})
 
 
 def test_a_tree_refuses_a_column_that_only_the_reviewed_have_until_it_is_declared():
     data = cohort(closed=lambda data: data["age"] < 0)
     data["smoker"] = (1.0 * (data["age"] > 45)).where(data["Y"].notna())
-    with pytest.raises(ssdtr.InputError, match="only reviewed patients have 'smoker'.*reviewed="):
+    with pytest.raises(ssdtr.InputError, match=r"only reviewed patients have 'smoker'.*reviewed="):
         fitted(data).tree(features=["smoker"])
     with warnings.catch_warnings(action="ignore"):
         fit = ssdtr.QLearning([ssdtr.Stage("Y ~ smoker + age * A", "A ~ 1")], data, "W", reviewed=["smoker"]).fit()

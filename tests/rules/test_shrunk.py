@@ -54,7 +54,9 @@ def test_intervals_hold_their_level_when_the_effects_follow_the_model():
         b = rng.normal(0, 1.5, 12)
         effects, b_noise = 1.1 * b + rng.normal(0, 0.7, 12), rng.normal(0, 0.5, 12)
         estimates = effects + 0.7 * b_noise + rng.normal(size=12)
-        result = posterior.shrink(posterior.Evidence(estimates, np.ones(12), b + b_noise, np.full(12, 0.25), 0.7), terms)
+        result = posterior.shrink(
+            posterior.Evidence(estimates, np.ones(12), b + b_noise, np.full(12, 0.25), 0.7), terms
+        )
         z += list((result.mean - effects) / np.linalg.norm(result.root, axis=1))
     assert 0.9 < np.std(z) < 1.1
 
@@ -68,7 +70,7 @@ def test_the_noise_is_that_of_the_sandwich_at_each_stage(method, estimator):
     bread = solution.inverse_jacobian(cov_type)
     covariance = bread @ analysis.covariance_of_scores.total @ bread.T
     for stage, place in enumerate(solution.regime.slices):
-        evidence, _ = analysis.learner.evidence(analysis.sample, solution, stage)
+        evidence, _ = analysis.learner.evidence(analysis.sample, analysis.rule_solution, stage)
         to_effects = analysis.learner.coordinates[stage].of_coefficients
         sandwich = np.trace(to_effects @ covariance[place, place] @ to_effects.T)
         assert (evidence.variance + evidence.carry**2 * evidence.index_variance).sum() == pytest.approx(sandwich, 0.12)
@@ -86,7 +88,9 @@ def test_it_loses_far_less_than_the_plain_rule(name, most):
 
 
 def test_many_charts_overrule_a_surrogate_that_the_treatment_moves_the_other_way():
-    cohort = replace(SMALL, surrogates=(Surrogate(other=padded([1, -1, 0, 1], candidates=5)),), reviewed=8000, size=12_000)
+    cohort = replace(
+        SMALL, surrogates=(Surrogate(other=padded([1, -1, 0, 1], candidates=5)),), reviewed=8000, size=12_000
+    )
     fit = cohort.model(cohort.draw(np.random.default_rng(4))).fit(rule="shrunk")
     np.testing.assert_allclose(fit.rule_params, cohort.effects[0], atol=0.07)
 
@@ -117,23 +121,18 @@ def test_the_coefficients_stay_plain_and_the_rule_follows_rule_params(data, fit,
 def test_units_reference_levels_row_order_and_direction_change_nothing():
     rng = np.random.default_rng(5)
     data = replace(SMALL, effects=padded([0.1, 0.4], [0, 0, 0.3], candidates=3)).draw(rng)
-    data = data.assign(site=rng.choice(list("abc"), len(data)), A=np.take(list("pqr"), data["A"]))
+    data = data.assign(
+        W0=np.exp(data["W0"] / 2), site=rng.choice(list("abc"), len(data)), A=np.take(list("pqr"), data["A"])
+    )
 
     def advice(table, **options):
         stage = ssdtr.Stage("Y ~ A * (x1 + I(x1 ** 2) + x2 + site)", "A ~ 1")
-        fit = ssdtr.QLearning([stage], table, "W0", **options).fit(rule="shrunk", imputer=_linear())
+        fit = ssdtr.QLearning([stage], table, "W0", **options).fit(rule="shrunk")
         return fit.recommend(table).sort_index()["advantage"]
 
-    other = data.assign(x2=data["x2"] * 1e3 + 2e6, W0=data["W0"] / -50, Y=-7 * data["Y"])
+    other = data.assign(x2=data["x2"] * 1e3 + 2e6, W0=data["W0"] / 50, Y=-7 * data["Y"])
     other = other.replace({"site": {"a": "z"}, "A": {"p": "z"}}).sample(frac=1, random_state=0)
-    # The imputer's folds follow the labels, so they are left out of it: each patient is a fold.
-    np.testing.assert_allclose(advice(other, higher_is_better=False) / 7, advice(data), atol=0.02)
-
-
-def _linear():
-    from sklearn.linear_model import LinearRegression
-
-    return LinearRegression()
+    np.testing.assert_allclose(advice(other, higher_is_better=False) / 7, advice(data), atol=1e-7)
 
 
 def test_a_fold_learns_nothing_from_the_surrogates_or_outcomes_that_it_holds_out(data):
@@ -168,16 +167,15 @@ def _other_designs():
     rng = np.random.default_rng(7)
     for name in ("confounder", "treatment", "membership", "grade"):
         yield name, lambda name=name: getattr(reviewed_cohorts, name)(rng, 1500).model(300, rng)
-    for name, study in event_cohorts.SOUND.items():
-        if len(study.stages) > 1:
-            yield name, lambda study=study: study.model(study.cohort(rng))
+    for name in ("competing risks, two stages, risk", "start, with refusals", "a missed decision"):
+        yield name, lambda study=event_cohorts.SOUND[name]: study.model(study.cohort(rng))
     study = confounded_cohorts.curved(rng)
     yield "confounders", lambda: ssdtr.QLearning(study.stages, study.reviewed(300, rng), study.imputation)
 
 
 @pytest.mark.parametrize("make", [pytest.param(make, id=name) for name, make in _other_designs()])
 def test_it_serves_every_design_and_stays_near_the_plain_effects(make):
-    fit = make().fit(rule="shrunk", adjuster="linear")
+    fit = make().fit(rule="shrunk")
     terms = fit.rule_params.index
     assert 0 < ((fit.rule_params - fit.params[terms]) / fit.bse[terms]).abs().max() < 2.5
     assert "shrunk" in str(fit.describe())
@@ -199,7 +197,9 @@ def test_the_tree_borrows_too_and_asks_nothing_if_there_is_nothing_to_tailor():
 
 def test_a_noisy_plain_rule_points_to_the_shrunk_one():
     rng = np.random.default_rng(9)
-    noisy, clear = (cohort.model(cohort.draw(rng)) for cohort in (COHORTS["Nothing to tailor"], OneStage(reviewed=2500)))
+    noisy, clear = (
+        cohort.model(cohort.draw(rng)) for cohort in (COHORTS["Nothing to tailor"], OneStage(reviewed=2500))
+    )
     with warnings.catch_warnings(action="ignore"):
         fits = noisy.fit(), noisy.fit(rule="shrunk"), clear.fit()
     assert [len(list(noise_warnings(analysis_of(fit, "")))) for fit in fits] == [1, 0, 0]

@@ -28,7 +28,10 @@ SETTING = Setting(generator, [ssdtr.Stage("y ~ x * a", "a ~ 1")], true_params=TR
 def test_regret_is_the_integral_over_the_patients_whom_the_rule_gets_wrong(run, sign, tmp_path):
     setting = replace(SETTING, options={"higher_is_better": sign > 0})
     study = run(setting, n_unlabeled=0, replications=6, methods=["supervised"], checkpoint=tmp_path / "study")
-    estimates, x = study.estimates.pivot(index="replication", columns="term", values="estimate"), np.linspace(-1, 1, 2001)
+    estimates, x = (
+        study.estimates.pivot(index="replication", columns="term", values="estimate"),
+        np.linspace(-1, 1, 2001),
+    )
     exact = [np.mean(np.abs(x) * (x * (row["a"] + row["x:a"] * x) < 0)) for _, row in estimates.iterrows()]
     assert study.overview()["regret"].item() == pytest.approx(np.mean(exact), rel=0.1)
     assert "Regret" in str(study.summary())
@@ -38,7 +41,9 @@ def test_regret_is_the_integral_over_the_patients_whom_the_rule_gets_wrong(run, 
 def test_a_checkpoint_of_version_2_resumes_and_has_regret_for_the_new_fits_only(run, tmp_path):
     path, options = tmp_path / "study", {"n_unlabeled": 0, "methods": ["supervised"]}
     run(SETTING, replications=2, checkpoint=path, **options)
-    lines = [{key: v for key, v in json.loads(line).items() if key != "regret"} for line in path.read_text().splitlines()]
+    lines = [
+        {key: v for key, v in json.loads(line).items() if key != "regret"} for line in path.read_text().splitlines()
+    ]
     path.write_text("".join(json.dumps(line) + "\n" for line in [{**lines[0], "version": 2}, *lines[1:]]))
     assert "Regret" not in str(load(path).summary())
     assert run(SETTING, replications=4, checkpoint=path, **options).overview()["regret"].item() >= 0

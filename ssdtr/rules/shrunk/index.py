@@ -23,10 +23,10 @@ class SurrogateColumns:
     """
 
     features: np.ndarray
-    lowest: np.ndarray
-    highest: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
     skewed: np.ndarray
 
     @classmethod
@@ -38,12 +38,16 @@ class SurrogateColumns:
         for at in range(len(spec.stages)):
             allowed = [features.allowed[stage.outcome] for stage in spec.stages[at:] if stage.outcome]
             chosen = np.flatnonzero(usable & np.any(allowed, axis=0))
-            values = x[chosen]
+            centre, spread = x[chosen].mean(axis=1)[:, None], x[chosen].std(axis=1)[:, None]
+            skew = (((x[chosen] - centre) / spread) ** 3).mean(axis=1)
+            # Every long tail is turned to the right.
+            spread[skew < 0] *= -1
+            values = (x[chosen] - centre) / spread
             lowest, highest = values.min(axis=1)[:, None], values.max(axis=1)[:, None]
-            centre, spread = values.mean(axis=1)[:, None], values.std(axis=1)[:, None]
             is_flag = ((values == lowest) | (values == highest)).all(axis=1)
-            skewed = ((((values - centre) / spread) ** 3).mean(axis=1) > _SKEWED) & ~is_flag
-            by_stage.append(cls(chosen, lowest, highest, centre, spread, np.flatnonzero(skewed)))
+            by_stage.append(
+                cls(chosen, centre, spread, lowest, highest, np.flatnonzero((abs(skew) > _SKEWED) & ~is_flag))
+            )
         return by_stage
 
     @property
@@ -54,9 +58,9 @@ class SurrogateColumns:
         """Return (columns, patients)."""
 
         def build() -> np.ndarray:
-            x = np.clip(block.designs.features.build(block.patients)[self.features], self.lowest, self.highest)
-            above = (x - self.lowest)[self.skewed] / (self.centre - self.lowest)[self.skewed]
-            return np.vstack([(x - self.centre) / self.spread, np.log1p(2 * above)])
+            x = (block.designs.features.build(block.patients)[self.features] - self.centre) / self.spread
+            x = np.clip(x, self.lowest, self.highest)
+            return np.vstack([x, np.log(3 - 2 * (x / self.lowest)[self.skewed])])
 
         return (
             block.recall(("surrogates", self.features.tobytes()), None, build)

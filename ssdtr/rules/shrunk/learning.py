@@ -49,7 +49,10 @@ class ShrunkRule:
 
     def shrinkage(self) -> Shrinkage:
         mean, to_effects, terms = self.posterior.mean, self.coordinates.to_effects, self.coordinates.terms
-        root = np.hstack([to_effects @ self.posterior.root, np.zeros((len(to_effects),) * 2)]) * (self.effects != 0)[:, None]
+        root = (
+            np.hstack([to_effects @ self.posterior.root, np.zeros((len(to_effects),) * 2)])
+            * (self.effects != 0)[:, None]
+        )
         borrowed = np.clip(self.posterior.borrowed @ mean / (mean @ mean + 1e-300), 0, 1)
         tailoring = terms.members[:, 0] * terms.has_mean == 0
         before, after = np.linalg.norm(self.plain[tailoring]), np.linalg.norm(mean[tailoring])

@@ -18,6 +18,8 @@ _HEADERS = {
     "subgroups": "by,level,estimate,se",
     "sensitivity": "first,second,e_value",
     "benchmarks": "column,cf_y,cf_d",
+    "accuracy": "surrogate,reviewed,group",
+    "treatment_balance": "stage,covariate,before",
     "table_one": "variable,level,All",
     "balance": "column,reviewed,unreviewed",
     "overlap": "stage,least_probability",

@@ -19,7 +19,7 @@ _PHRASES = {
     "Call it on model.fit().": "Leave out method under [fit].",
     "the learned rule with None": 'the learned rule with "learned"',
     "Use difference().": "Go by the difference.",
-    "which is in rule_params": "which is in the table scores of --tables",
+    "which is in rule_params": "which is the column in_rule of the coefficients that --tables writes",
     "select_charts()": "ssdtr select",
     'Use cv="auto"': 'Use cv = "auto" under [compare]',
     "Use ssdtr.DWOLS": 'Set estimator = "dwols" at the top of the analysis file',

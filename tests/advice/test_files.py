@@ -78,3 +78,11 @@ def test_a_key_after_an_adjective(run, cohort):
     stage = STAGE.replace("y ~", "Surv(time, dead) ~")
     assert "choose a shorter horizon under [[stages]]" in run(end="horizon = 20", stage=stage)[1]
     assert run(end="horizon = 15", stage=stage)[0] == 0
+
+
+def test_an_analysis_file_in_another_encoding(run, cohort, capsys):
+    cohort.to_csv("t.csv")
+    Path("a.toml").write_text(f'data = "t.csv"  # Zürich\n{STAGE}', "cp1252")
+    assert main(["fit", "a.toml"]) == 0 and "Save it as UTF-8" in capsys.readouterr().err
+    assert "UTF-8" not in run("# Zürich")[1]
+    assert_least_squares(cohort)

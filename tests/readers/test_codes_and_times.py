@@ -232,3 +232,12 @@ def test_tying_moves_no_time_far_and_keeps_the_order(size, tolerance):
     tied = tie_times(times, 2.0, tolerance)
     assert_allclose(tied, times, atol=3 * tolerance)
     assert not (np.diff(tied) < 0).any()
+
+
+def test_a_duration_among_the_covariates_counts_in_days(data):
+    def fit(table):
+        return ssdtr.QLearning([ssdtr.Stage("y ~ time * drug", "drug ~ 1")], table).fit()
+
+    durations = data.assign(time=pd.to_timedelta(data.time * 24, "h"))
+    assert "The durations in 'time' count in days." in fit(durations).summary().notes
+    assert_allclose(fit(durations).predict(durations), fit(data).predict(data))

@@ -28,6 +28,7 @@ _UNPENALISED, _CURVE_STRETCH = 1e4, 4.0
 # In a logistic model the given terms keep this penalty, since they may separate the arms.
 _LEAST_PENALTY = 0.02
 _FEWEST_TO_BOOST, _TREES, _BOOSTED_COLUMNS = 800, 60, 8
+_PATIENTS_PER_TERM = 15
 _LEAST_GAIN = _LEAST_CHANCE = 1e-3
 
 # Takes confounders, and returns (patients, scores).
@@ -52,6 +53,9 @@ class Task:
         What a flexible learner must see, though the score may not depend on it: the arm received, or the closed arms.
     settings : (settings, columns)
         The values of `held` over which its predictions are averaged.
+    in_sample : bool
+        Whether a regression with few terms may be fitted on all these patients at once. Log odds that are fitted so
+        balance their terms, whereas held-out ones leave some confounding by every small category.
     """
 
     x: np.ndarray
@@ -64,6 +68,7 @@ class Task:
     settings: np.ndarray
     n_arms: int = 0
     names: tuple[str, ...] = ()
+    in_sample: bool = False
 
     def with_predictors(self, x: np.ndarray) -> Task:
         return replace(self, x=x)
@@ -175,31 +180,40 @@ class Penalised:
     @cached_property
     def coefficients(self) -> np.ndarray:
         """(folds, terms, scores)"""
+        return self._fit([rows for rows, _ in self.task.splits])
+
+    def _fit(self, training_sets: Sequence[np.ndarray]) -> np.ndarray:
         task, stretch = self.task, self.stretch.copy()
         if not task.n_arms:
-            x, penalty = self.terms * stretch, self.penalty
-            fits = (
-                ridge_regression(x[rows], task.y[rows], penalty, sample_weight=task.weights(rows), check_input=False)
-                for rows, _ in task.splits
-            )
-            return (np.array(list(fits)) * stretch)[:, :, None]
+            x = self.terms * stretch
+            fits = [
+                ridge_regression(
+                    x[rows], task.y[rows], self.penalty, sample_weight=task.weights(rows), check_input=False
+                )
+                for rows in training_sets
+            ]
+            return (np.array(fits) * stretch)[:, :, None]
         # A slope in the probability is one in the log odds times the variance, so the penalty carries over.
         penalty = self.penalty * task.targets.var(axis=0).mean()
         stretch[: self.n_given] = np.sqrt(max(penalty / _LEAST_PENALTY, 1.0))
         model = LogisticRegression(C=1 / penalty, fit_intercept=False, solver="newton-cholesky", warm_start=True)
-        x, by_fold = self.terms * stretch, []
-        for rows, _ in task.splits:
+        x, fits = self.terms * stretch, []
+        for rows in training_sets:
             model.fit(*_with_every_arm(task, x, rows))
-            by_fold.append(model.coef_.T.copy() if task.n_arms == 2 else (model.coef_[1:] - model.coef_[0]).T)
-        return np.array(by_fold) * stretch[:, None]
+            fits.append(model.coef_.T.copy() if task.n_arms == 2 else (model.coef_[1:] - model.coef_[0]).T)
+        return np.array(fits) * stretch[:, None]
 
     @cached_property
     def held_out(self) -> np.ndarray:
         return (self.terms @ self.coefficients)[self.task.fold, np.arange(len(self.terms))]
 
-    @property
+    @cached_property
     def score(self) -> Score:
-        given, slopes = np.split(self.coefficients, [self.n_given], axis=1)
+        if self.task.in_sample and len(self.terms) >= _PATIENTS_PER_TERM * self.terms.shape[1]:
+            coefficients = self._fit([np.ones(len(self.terms), dtype=bool)]).repeat(FOLDS, axis=0)
+        else:
+            coefficients = self.coefficients
+        given, slopes = np.split(coefficients, [self.n_given], axis=1)
         learner = "splines" if self.curves else "linear"
         return Score(learner, self.curves, slopes, self.task.basis @ given.mean(axis=0), bool(self.evidence > 1))
 

@@ -6,7 +6,7 @@ second score learns from the reviewed charts what the first has missed.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -143,7 +143,11 @@ class _Stage:
         if not is_reviewed or len(self.surrogates):
             arms = self.likely_arms() if is_reviewed else self.received
             given = np.vstack([self.terms(design, False), self.closed])
-            score = self.learn("treatment score", self.task(self.in_census & (arms >= 0), arms, given, False, True))
+            task = self.task(self.in_census & (arms >= 0), arms, given, False, True)
+            # A few terms could remember whole clusters that were treated alike.
+            score = self.learn(
+                "treatment score", replace(task, in_sample=self.training.folds.by_cluster.max(initial=-1) < 0)
+            )
             if not (is_reviewed or told_by_review or cohort.spec.review_tells_who_belongs):
                 return
             first = [score(self.x, self.training.fold).T]

@@ -16,7 +16,7 @@ from sklearn.svm import LinearSVC
 
 import ssdtr
 from ssdtr.results.fit import analysis_of, record_of
-from tests.adjustment.cohorts import CONFOUNDERS, STAGE, assert_finds_the_effect, cohort, fitted
+from tests.adjustment.cohorts import CONFOUNDERS, STAGE, assert_finds_the_effect, cohort, fitted, prescribers
 
 pytestmark = pytest.mark.filterwarnings("error::ssdtr.SsdtrWarning")
 DATA, CURVED = cohort(), cohort(3000, 600, curved=True)
@@ -63,6 +63,15 @@ def test_confounders_that_tell_nothing_leave_the_plain_fit():
     scored = fitted(data, ssdtr.Stage("Y ~ u + x * A", "A ~ u + x", confounders="same + u"))
     plain = fitted(data, ssdtr.Stage("Y ~ u + x * A", "A ~ u + x"), adjuster="auto")
     assert np.allclose([scored.params, scored.bse], [plain.params, plain.bse])
+
+
+def test_many_small_categories_are_balanced():
+    """Held-out log odds would leave the arms apart in the prescribers' mean outcome."""
+    data = prescribers()
+    data["skill"] = (data.truth - 0.5 * data.x - data.A * (0.4 + 0.5 * data.x)).groupby(data.doctor).transform("mean")
+    data["W"] = np.random.default_rng(0).normal(size=len(data))
+    chance = fitted(data, replace(STAGE, confounders="doctor")).propensities()[1]
+    assert abs((data.A - chance) @ data.skill / ((data.A - chance) @ data.A)) < 0.01
 
 
 def test_auto_keeps_to_straight_lines_where_they_fit():

@@ -158,7 +158,7 @@ def learn_design(
 
 def identified(design: Design, x: np.ndarray, place: str, whose: str, advice: str = "") -> OrthonormalDesign:
     """Refuse a design that its rows `x`, those of the `whose` patients, cannot identify."""
-    text, size = shorten(design.formula.text), x.shape[1]
+    text, size = shorten(" ".join(design.formula.text.split())), x.shape[1]
     if not design.columns:
         raise DataError(f"{place}: {text} has no terms. Write 1 for an intercept alone.")
     for node, factor in design.factors.items():

@@ -16,7 +16,9 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +30,7 @@ import ssdtr
 PAPER_SIZES = ((135, 1272), (500, 10_000))
 LARGE = (1000, 1_000_000)
 HEADERS = ["Work", "Time", "Against", "Peak memory"]
+AFTER_A_FIT = {"compare": lambda fit: fit.compare(), "tree": lambda fit: str(fit.tree())}
 
 
 @dataclass(frozen=True)
@@ -54,13 +57,21 @@ def measure(job, cohort, repeats, options):
 
         return median_seconds(lambda: ols(stages[1].q, data).fit(), repeats)
     estimator, further = getattr(ssdtr, options.pop("estimator", "QLearning")), options.pop("unlabeled", None)
-    if job == "compare":
-        # Each comparison gets a new fit, so that none finds its propensities already fitted.
-        fits = (estimator(stages, data, imputation).fit() for _ in range(repeats))
-        return statistics.median(median_seconds(lambda fit=fit: fit.compare(cv=5), 1) for fit in fits)
+    reviewed = options.pop("reviewed", None)
+    if job in AFTER_A_FIT:
+        # Each gets a new fit, so that none finds its propensities already fitted.
+        fits = (estimator(stages, data, imputation).fit(**options) for _ in range(repeats))
+        return statistics.median(median_seconds(partial(AFTER_A_FIT[job], fit), 1) for fit in fits)
+    if job == "cluster":
+        import dask.dataframe
+        from distributed import Client, LocalCluster
+
+        with LocalCluster(n_workers=2) as cluster, Client(cluster):
+            patients = dask.dataframe.read_parquet(further)
+            return median_seconds(lambda: estimator(stages, data, imputation, unlabeled=patients).fit().value(), 1)
 
     def work():
-        model = estimator(stages, data, imputation, unlabeled=further)
+        model = estimator(stages, data, imputation, unlabeled=further, reviewed=reviewed)
         for own in [{"method": "supervised"}, options] if job == "both" else [options]:
             # A fit and a value find their standard errors at once.
             fit = model.fit(**own)
@@ -92,28 +103,46 @@ def against_ols(folder, n, big_n):
     ols = apart("ols", ("setting", "continuous", sum(PAPER_SIZES[0]), 0), 51)
     yield row("`continuous`, n = 135, N = 1,272", apart("value", small, 51), "one OLS", ols)
 
+    for reviewed, size in ((300, 30_000), (1000, 100_000)):
+        ehr, ols = ("setting", "ehr", reviewed, size - reviewed), apart("ols", ("setting", "ehr", size, 0), 11)
+        yield row(f"`ehr`, {reviewed:,} of {size:,}", apart("value", ehr, 7), "one OLS", ols)
+        yield row("`compare()` on that fit", comparison := apart("compare", ehr, 3), "one OLS", ols)
+        yield row("`print(fit.tree())` on that fit", apart("tree", ehr, 1), "`compare()`", comparison)
+
     ehr = ("setting", "ehr", n, big_n)
-    ols, default = apart("ols", ("setting", "ehr", n + big_n, 0), 5), apart("value", ehr, 5)
+    ols, default = apart("ols", ("setting", "ehr", n + big_n, 0), 3), apart("value", ehr, 3)
     yield row(f"The default fit: `ehr`, n = {n:,}, N = {big_n:,}", default, "one OLS", ols)
-    yield row("`compare(cv=5)` on that fit", apart("compare", ehr, 3), "one OLS", ols)
+    yield row("`compare()` on that fit", apart("compare", ehr, 1), "one OLS", ols)
     for part in range(10):
         rows = ssdtr.datasets.simulate("ehr", big_n, 0, seed=part + 1)
         rows.drop(columns=["Y1", "Y2"]).to_parquet(folder / f"{part}.parquet")
     variants = {
-        "With `n_jobs=2`": apart("value", ehr, 5, n_jobs=2),
-        "With `DWOLS`": apart("value", ehr, 3, estimator="DWOLS"),
-        "With loss to follow-up": apart("value", ("lost", n, big_n), 3),
-        "With a censored time": apart("value", ("censored", n, big_n), 3),
+        "With `n_jobs=2`": apart("value", ehr, 3, n_jobs=2),
+        "With `DWOLS`": apart("value", ehr, 1, estimator="DWOLS"),
+        'With `rule="shrunk"`': apart("value", ehr, 1, rule="shrunk"),
+        "With `Z1` in `reviewed=`": apart("value", ("reviewed", n, big_n), 1, reviewed=["Z1"]),
+        "With loss to follow-up": apart("value", ("lost", n, big_n), 1),
+        "With a censored time": apart("value", ("censored", n, big_n), 1),
         f"With n = {10 * n:,}": apart("value", ("setting", "ehr", 10 * n, big_n), 1),
-        f"With N = {10 * big_n:,}, from Parquet": apart("value", ("setting", "ehr", n, 0), 1, unlabeled=str(folder)),
     }
-    for work, timing in variants.items():
+    alone, cluster = (apart(job, ("setting", "ehr", n, 0), 1, unlabeled=str(folder)) for job in ("value", "cluster"))
+    for work, timing in {**variants, f"With N = {10 * big_n:,}, from Parquet": alone}.items():
         yield row(work, timing, "the default fit", default)
+    yield row("The same on a default `LocalCluster` of two workers", Timing(cluster.seconds), "one process", alone)
     with ThreadPoolExecutor(2) as waiting:
         pair = statistics.mean(own.seconds for own in waiting.map(lambda _: apart("value", ehr, 3), range(2)))
     yield row("Two default fits at once, in two processes: half the time", Timing(pair / 2), "one alone", default)
-    two, four = (apart("value", ("chain", stages, n, big_n), 3) for stages in (2, 4))
+    two, four = (apart("value", ("chain", stages, n, big_n), 1) for stages in (2, 4))
     yield row(f"Four stages, n = {n:,}, N = {big_n:,}", four, "two stages", two)
+
+
+def at_the_limits():
+    four, eight = (apart("compare", ("chain", stages, 300, 2700, True), 1) for stages in (4, 8))
+    yield row("`compare()` with eight 0/1 outcomes that later stages read, 300 of 3,000", eight, "four", four)
+    narrow, wide = (apart("value", ("wide", columns, 5000, 15_000), 1) for columns in (250, 1000))
+    yield row("1,000 columns, 5,000 of 20,000", wide, "250 columns", narrow)
+    two, twenty = (apart("tree", ("many_arms", arms, 3000), 1) for arms in (2, 20))
+    yield row("`print(fit.tree())` with 20 arms, 3,000 patients", twenty, "two arms", two)
 
 
 def start_up():
@@ -171,7 +200,11 @@ def main():
         return
     publish("speed.md", "machine", ["Processor", "Cores", "Python", "numpy", "pandas", "statsmodels"], [machine()])
     with tempfile.TemporaryDirectory() as folder:
-        publish("speed.md", "alone", HEADERS, [*against_ols(Path(folder), LARGE[0], arguments.unlabeled), *start_up()])
+        rows = []
+        for line in chain(against_ols(Path(folder), LARGE[0], arguments.unlabeled), at_the_limits(), start_up()):
+            print(*line, sep=" | ", flush=True)
+            rows.append(line)
+        publish("speed.md", "alone", HEADERS, rows)
     if arguments.dtrreg:
         with tempfile.TemporaryDirectory() as folder:
             rows = [line[:3] for line in against_dtrreg(arguments.dtrreg, Path(folder))]

@@ -35,13 +35,40 @@ def censored(n_labeled, n_unlabeled):
     return [first, timed], data.drop(columns="Y2"), imputation
 
 
-def chain(n_stages, n_labeled, n_unlabeled):
+def reviewed(n_labeled, n_unlabeled):
+    """The `ehr` setting, with a covariate that only the review reveals."""
+    stages, data, imputation = setting("ehr", n_labeled, n_unlabeled)
+    data["Z1"] = data.Z1.where(data.Y1.notna())
+    return stages, data, imputation
+
+
+def wide(n_columns, n_labeled, n_unlabeled):
+    """One decision, whose Q function has this many columns."""
+    generator, size = np.random.default_rng(0), n_labeled + n_unlabeled
+    data = pd.DataFrame(generator.normal(size=(size, n_columns - 3))).add_prefix("X")
+    stage = ssdtr.Stage(f"Y ~ {' + '.join(data.columns)} + A + X0:A", "A ~ X0")
+    a = generator.integers(2, size=size)
+    y = generator.normal(data.X1 + a * data.X0)
+    return [stage], data.assign(A=a, W=generator.normal(y, 0.5), Y=np.where(data.index < n_labeled, y, np.nan)), "W"
+
+
+def many_arms(n_arms, size):
+    """One decision with every chart read, in which the best arm depends on five covariates."""
+    generator = np.random.default_rng(0)
+    x, arm = generator.normal(size=(size, 5)), generator.integers(n_arms, size=size)
+    y = generator.normal((x * generator.normal(size=(n_arms, 5))[arm]).sum(axis=1))
+    data = pd.DataFrame(x).add_prefix("X").assign(A=[f"arm {own}" for own in arm], Y=y)
+    return [ssdtr.Stage("Y ~ (X0 + X1 + X2 + X3 + X4) * A", "A ~ 1")], data, None
+
+
+def chain(n_stages, n_labeled, n_unlabeled, binary=False):
     """A study in which each outcome feeds the next stage."""
     generator, size = np.random.default_rng(0), n_labeled + n_unlabeled
     columns, stages, earlier = {}, [], np.zeros(size)
     for t in range(1, n_stages + 1):
         x, a = generator.normal(size=size), generator.integers(2, size=size)
         earlier = 0.3 * earlier + a * x + generator.normal(size=size)
+        earlier = 1.0 * (earlier > 0) if binary else earlier
         outcome = np.where(np.arange(size) < n_labeled, earlier, np.nan)
         columns |= {f"X{t}": x, f"A{t}": a, f"Y{t}": outcome, f"W{t}": generator.normal(earlier, 0.5)}
         history = f"Y{t - 1} + " if t > 1 else ""

@@ -1,4 +1,6 @@
 import io
+import os
+import platform
 import subprocess
 import sys
 from pathlib import Path
@@ -59,3 +61,25 @@ def test_a_slow_loop_draws_no_bar_while_the_site_is_built():
     for steps, has_bar in (([notebook, slow_loop], True), ([notebook, settings, slow_loop], False)):
         done = subprocess.run([sys.executable, "-c", "; ".join(steps)], capture_output=True, text=True, check=True)
         assert ("Slow" in done.stderr) == has_bar
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="The setting is glibc's")
+def test_a_dask_worker_reuses_memory_within_a_task_and_returns_it_afterwards():
+    script = """
+import resource
+import numpy as np
+from ssdtr.parallel import reusing_memory
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(200):
+        np.ones(100_000)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+with reusing_memory():
+    within = faults()
+print(within, faults())
+"""
+    environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    within, afterwards = map(int, subprocess.check_output([sys.executable, "-c", script], env=environment).split())
+    assert 10 * within < afterwards

@@ -44,6 +44,16 @@ def cross(x: np.ndarray, z: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return (x * weight).reshape(len(x), -1) @ z.reshape(len(z), -1).T
 
 
+def crosses(x: np.ndarray, z: np.ndarray, weight: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return `cross` for each row of `counts` (samples, patients). Each patient's products are formed only once."""
+    sums = np.empty((len(counts), len(x), len(z)))
+    for row, column in enumerate(x):
+        first = row if x is z else 0
+        sums[:, row, first:] = counts @ by_patient(z[first:], column * weight).T
+        sums[:, row, :first] = sums[:, :first, row]
+    return sums
+
+
 def pick(by_arm: np.ndarray, arm: np.ndarray) -> np.ndarray:
     """Take each row's own arm from an array whose first axis is the arms."""
     if arm.size == 1 and arm.ndim < by_arm.ndim:
@@ -54,14 +64,20 @@ def pick(by_arm: np.ndarray, arm: np.ndarray) -> np.ndarray:
     return picked
 
 
-def best_arm(merit: np.ndarray, available: np.ndarray) -> np.ndarray:
-    """Return the available arm with the highest merit, both with the arms first. A tie goes to the first."""
+def best_arm(merit: np.ndarray, available: np.ndarray, sign: int = 1) -> np.ndarray:
+    """Return the available arm with the highest sign · merit, both with the arms first. A tie goes to the first."""
+    merit = merit if sign > 0 else -merit
     merit = merit if available.all() else np.where(available, merit, -np.inf)
     arm, best = np.zeros(merit.shape[1:], dtype=np.int8), merit[0]
     for other in range(1, len(merit)):
+        best = np.maximum(best, merit[other - 1]) if other > 1 else best
         np.maximum(arm, (merit[other] > best) * np.int8(other), out=arm)
-        best = np.maximum(best, merit[other])
     return arm
+
+
+def times(factor: np.ndarray | float, x: np.ndarray) -> np.ndarray:
+    """Multiply, unless the factor is a lone 1, as most are."""
+    return x if np.size(factor) == 1 and factor == 1 else factor * x
 
 
 def choose(where: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray | None = None) -> np.ndarray:

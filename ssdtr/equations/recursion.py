@@ -104,6 +104,10 @@ class Regime:
     def losses_before(self, step: Step) -> list[Step]:
         return [earlier for earlier in self.order[: self.order.index(step)] if earlier.moment != DECISION]
 
+    def rows_of(self, step: Step) -> Hashable:
+        """Return what tells a step's rows from others. The rules play no part in them."""
+        return step.number, type(step), self.propensities.inputs
+
     def is_followed_by_outcome(self, step: Step) -> bool:
         completed = any((other.stage, other.moment) == (step.stage, COMPLETED) for other in self.steps)
         return step.moment == (COMPLETED if completed else DECISION)
@@ -148,9 +152,7 @@ class Recursion:
         return self.regime.order[0].passed_back(self)
 
     def regression(self, step: Step) -> Regression:
-        """The rules play no part in a step's rows, so all regimes share them."""
-        inputs = type(step), self.regime.propensities.inputs
-        return self.block.recall(("regression", step.number), inputs, lambda: step.regression(self))
+        return self.block.recall(("regression", step.number), self.regime.rows_of(step), lambda: step.regression(self))
 
 
 @dataclass

@@ -143,6 +143,8 @@ class Sample:
         Whether the unlabelled blocks hold patients with some reviewed outcomes, or with nothing to review.
     counts : callable, optional
         How often each of a block's patients counts: resampling and cross-validation set it.
+    grams : dict
+        The Gram matrices that were found beforehand, by `Regime.rows_of`. A changed copy of the sample has none.
     """
 
     labeled: Sequence[Block]
@@ -154,6 +156,7 @@ class Sample:
     has_partial: bool = False
     has_settled: bool = False
     counts: Callable[[Any], np.ndarray] | None = None
+    grams: dict[Hashable, np.ndarray] = field(default_factory=dict, init=False)
 
     def total(self, function: Callable[[Any], T]) -> T:
         labeled = self.labeled_total(function)

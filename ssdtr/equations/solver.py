@@ -6,20 +6,23 @@ factor, such as one over the probability of having stayed so far. The weights w 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 
-from ssdtr.equations.arrays import by_patient, cross, is_positive_definite, total
+from ssdtr.equations.arrays import by_patient, cross, crosses, is_positive_definite, total
 from ssdtr.equations.covariance import CovarianceType
 from ssdtr.equations.jackknife import Jackknife, Regression
 from ssdtr.equations.recursion import DECISION, Derivatives, Differentiator, Recursion, Regime, Step
 from ssdtr.equations.sample import Block, Sample
 from ssdtr.equations.steps import Decision, Rule
 from ssdtr.errors import EstimationError
+
+# The Gram matrices of as many subsamples are found at once as this many numbers can hold.
+_GRAM_CELLS = 1e7
 
 
 class Solution(Protocol):
@@ -93,7 +96,8 @@ def solve(sample: Sample, regimes: Sequence[Regime], any_rule: bool = False) -> 
     With `any_rule` a singular problem gets its smallest solution. That suits a training fold that
     lacks a rare level: its rule is judged on other patients, and its coefficients are never shown.
     """
-    solvers = [_Solver(regime, any_rule, not any_rule and sample.counts is None) for regime in regimes]
+    with_errors = not any_rule and sample.counts is None
+    solvers = [_Solver(regime, sample.grams, any_rule, with_errors) for regime in regimes]
     while busy := [solver for solver in solvers if solver.unsolved or solver.undifferentiated]:
         for solver, sums in zip(busy, sample.totals([solver.next_sums() for solver in busy]), strict=True):
             solver.take(*sums)
@@ -106,13 +110,38 @@ def solve(sample: Sample, regimes: Sequence[Regime], any_rule: bool = False) -> 
 
 def solve_learning(sample: Sample, regime: Regime, learn: Callable[[QSolution, int], Rule]) -> QSolution:
     """Solve as with `any_rule`. A decision that has no rule gets one from `learn`, as soon as its stage is solved."""
-    solver = _Solver(regime, any_rule=True, with_errors=False)
+    solver = _Solver(regime, sample.grams, any_rule=True, with_errors=False)
     for step in reversed(_fitted_steps(regime)):
         solver.take(*sample.total(solver.next_sums()))
         if isinstance(step, Decision) and step.rule is None:
             learned = replace(step, rule=learn(solver.solution({}), step.stage))
             solver.regime = replace(regime, steps=[learned if old is step else old for old in solver.regime.steps])
     return solver.solution({})
+
+
+def subsamples(
+    sample: Sample, regime: Regime, size: int, counts: Callable[[slice | int, Block], np.ndarray]
+) -> Iterator[Sample]:
+    """Yield `size` subsamples, each with the regime's Gram matrices, which cost far less together than one by one.
+
+    `counts` says how often a block's patients count in one subsample, or in a slice of them.
+    """
+    steps = _fitted_steps(regime)
+    at_once = max(1, int(_GRAM_CELLS / sum(step.width**2 for step in steps)))
+    for first in range(0, size, at_once):
+        by_step = sample.total(partial(_grams, regime, partial(counts, slice(first, first + at_once))))
+        for number, grams in enumerate(zip(*by_step, strict=True), first):
+            subsample = replace(sample, counts=partial(counts, number))
+            subsample.grams.update(zip(map(regime.rows_of, steps), grams, strict=True))
+            yield subsample
+
+
+def _grams(regime: Regime, counts: Callable[[Block], np.ndarray], block: Block) -> tuple[np.ndarray, ...]:
+    counted = counts(block)
+    return tuple(
+        crosses(rows.instruments, rows.design, rows.weighted(block.weight), counted)
+        for rows in _regressions(regime, block)
+    )
 
 
 class _Solver:
@@ -122,8 +151,9 @@ class _Solver:
     pass after the one that solved it.
     """
 
-    def __init__(self, regime: Regime, any_rule: bool, with_errors: bool) -> None:
+    def __init__(self, regime: Regime, grams: Mapping[Hashable, np.ndarray], any_rule: bool, with_errors: bool) -> None:
         self.regime, self.any_rule, self.with_errors = regime, any_rule, with_errors
+        self.grams = {step.number: grams[key] for step in regime.steps if (key := regime.rows_of(step)) in grams}
         self.weighting = tuple(map(type, regime.steps)), regime.propensities.inputs
         self.unsolved, self.undifferentiated = _fitted_steps(regime), list[Step]()
         self.coefficients = [np.empty(0)] * len(regime.steps)
@@ -132,7 +162,8 @@ class _Solver:
 
     def next_sums(self) -> partial[tuple]:
         steps = self.unsolved[-1:], self.undifferentiated
-        return partial(_pass_sums, self.regime, tuple(self.coefficients), *steps, self.with_errors)
+        with_gram = any(step.number not in self.grams for step in steps[0])
+        return partial(_pass_sums, self.regime, tuple(self.coefficients), *steps, self.with_errors, with_gram)
 
     def take(self, equations: tuple, weightings: tuple[Derivatives, ...]) -> None:
         for step, derivatives in zip(self.undifferentiated, weightings, strict=True):
@@ -140,6 +171,7 @@ class _Solver:
         self.undifferentiated = []
         for gram, moment, later in equations:
             step = self.unsolved.pop()
+            gram = self.grams.get(step.number, gram)
             if step.moment != DECISION:
                 # Any regression serves at a point of loss, so a term that the stayers lack is no fault.
                 gram = gram + 1e-11 * np.abs(gram).max() * np.eye(len(gram))
@@ -187,10 +219,11 @@ def _pass_sums(
     to_solve: Sequence[Step],
     solved: Sequence[Step],
     with_errors: bool,
+    with_gram: bool,
     block: Block,
 ) -> tuple:
     recursion = Recursion(block, regime, coefficients)
-    equations = tuple(step_sums(recursion, step, with_errors) for step in to_solve)
+    equations = tuple(step_sums(recursion, step, with_errors, with_gram) for step in to_solve)
     return equations, tuple(_through_weights(recursion, step) for step in solved)
 
 
@@ -198,13 +231,16 @@ def _differentiator(recursion: Recursion, rows: Regression) -> Differentiator:
     return Differentiator(recursion, partial(cross, rows.instruments), (len(rows.design),))
 
 
-def step_sums(recursion: Recursion, step: Step, with_errors: bool = True) -> tuple[np.ndarray, np.ndarray, Derivatives]:
+def step_sums(
+    recursion: Recursion, step: Step, with_errors: bool = True, with_gram: bool = True
+) -> tuple[np.ndarray, np.ndarray, Derivatives]:
     """Return a step's Gram matrix, its moment, and the moment's derivatives in all that comes later."""
     rows, weight = recursion.regression(step), recursion.block.weight
     later, weighted = _differentiator(recursion, rows), rows.weighted(weight)
     if with_errors:
         later.add_passed_back(recursion.regime.after(step), weighted)
-    return rows.gram(weight), total(rows.instruments, weighted * recursion.target(step)), later.derivatives
+    gram = rows.gram(weight) if with_gram else np.empty(0)
+    return gram, total(rows.instruments, weighted * recursion.target(step)), later.derivatives
 
 
 def _fitted_weights(regime: Regime, step: Step) -> list[Step]:

@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ssdtr.equations.arrays import best_arm, dot, in_units, pick
+from ssdtr.equations.arrays import best_arm, dot, in_units, pick, times
 from ssdtr.equations.jackknife import Regression
 from ssdtr.equations.logistic import residuals
 from ssdtr.equations.recursion import DECISION, Differentiator, Recursion, Regime, Step
@@ -60,7 +60,8 @@ class Decision(Step):
 
         def compute() -> np.ndarray:
             effects = in_units(self.effect_basis, recursion.coefficients[self.number])
-            return np.stack([dot(effects, shift) for shift in recursion.block.shifts(self.stage)])
+            shifts = recursion.block.shifts(self.stage)
+            return (effects @ shifts.reshape(*shifts.shape[:2], -1)).reshape(len(shifts), *shifts.shape[2:])
 
         return recursion.shared("gains", self, compute)
 
@@ -69,7 +70,7 @@ class Decision(Step):
         if rule is not None:
             return recursion.once("arm", self, lambda: rule(block))
         available = block.available(self.stage)
-        return recursion.shared("best", self, lambda: best_arm(self.sign * self.gains(recursion), available))
+        return recursion.shared("best", self, lambda: best_arm(self.gains(recursion), available, self.sign))
 
     def regret(self, recursion: Recursion) -> np.ndarray:
         """Q under the arm chosen, minus Q under the arm received."""
@@ -80,7 +81,7 @@ class Decision(Step):
         gradient.add(self, gradient.against(shift, weight) @ self.effect_basis)
 
     def expected(self, recursion: Recursion) -> np.ndarray:
-        return recursion.fitted(self) + self.regret(recursion)
+        return recursion.once("expected", self, lambda: recursion.fitted(self) + self.regret(recursion))
 
     def add_expected(self, gradient: Differentiator, weight: np.ndarray) -> None:
         Step.add_expected(self, gradient, weight)
@@ -177,7 +178,10 @@ class Weighted(Step):
     def inverse(self, recursion: Recursion) -> np.ndarray:
         """Return 1/π of the arm received."""
         least = self.least_chance(recursion)
-        return recursion.once("inverse", self, lambda: 1 / np.maximum(self.chance(recursion), least))
+        inputs = recursion.regime.propensities.inputs, np.asarray(least).tobytes()
+        return recursion.block.recall(
+            ("inverse", self.number), inputs, lambda: 1 / np.maximum(self.chance(recursion), least)
+        )
 
     def follows(self, recursion: Recursion) -> np.ndarray:
         """Return ω, which is 1 for patients who do not face the step."""
@@ -191,13 +195,15 @@ class Weighted(Step):
 
     def unexpected(self, recursion: Recursion) -> np.ndarray:
         """Return the part of the target that is weighted."""
-        return recursion.target(self) - self.expected(recursion) if self.augmented else recursion.target(self)
+        if not self.augmented:
+            return recursion.target(self)
+        return recursion.once("unexpected", self, lambda: recursion.target(self) - self.expected(recursion))
 
     def passed_back(self, recursion: Recursion) -> np.ndarray:
         weighted = self.follows(recursion) * self.unexpected(recursion)
         if not self.augmented:
             return weighted
-        return recursion.block.surviving(self.number) * self.expected(recursion) + weighted
+        return times(recursion.block.surviving(self.number), self.expected(recursion)) + weighted
 
     def backward(self, gradient: Differentiator, weight: np.ndarray) -> np.ndarray:
         recursion = gradient.recursion

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ssdtr.equations.arrays import pick, total
+from ssdtr.equations.arrays import pick, times, total
 from ssdtr.equations.covariance import CovarianceType, ScoreCovariance, score_covariance
 from ssdtr.equations.propensity import Propensities
 from ssdtr.equations.recursion import CENSORED, Derivatives, Differentiator, Recursion, Regime
@@ -50,12 +50,12 @@ class Everyone:
         return self.members(recursion.block)
 
     def scores(self, recursion: Recursion) -> np.ndarray:
-        return self.reach(recursion) * recursion.total()
+        return times(self.reach(recursion), recursion.total())
 
     def add_scores(self, gradient: Differentiator) -> None:
         """Add the derivative of the weighted sum of `scores`."""
         gradient.add_passed_back(
-            gradient.recursion.regime.order, gradient.block.weight * self.reach(gradient.recursion)
+            gradient.recursion.regime.order, times(self.reach(gradient.recursion), gradient.block.weight)
         )
 
 

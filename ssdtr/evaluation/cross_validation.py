@@ -9,12 +9,11 @@ training patients' corrections take out whatever the imputer adds, so on average
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from ssdtr.cohort.blocks import Rows
 from ssdtr.equations.sample import Sample
@@ -28,6 +27,8 @@ from ssdtr.parallel import progress
 from ssdtr.rules.given import GivenRegime
 
 Rules = Sequence[Rule | None]
+# The rows' scores (points, patients), and the labelled rows' slopes in each bounded outcome.
+Scores = tuple[np.ndarray, np.ndarray]
 
 
 class FoldError(EstimationError):
@@ -64,7 +65,7 @@ class CrossValidation:
         self.sample = self.folds.thin(sample)
         self.weight = self.folds.gather(self.sample, lambda block: block.weight) * self.folds.counts
 
-    def relearned(self, evaluation: Evaluation, by_fold: Sequence[Solution], total: float) -> HeldOut:
+    def relearned(self, evaluation: Evaluation, by_fold: Iterable[Solution], total: float) -> HeldOut:
         """Cross-validate a regime, given its in-sample evaluation and the total weight of its patients."""
         scores = (self._scores(replace(evaluation, solution=solution)) for solution in by_fold)
         return self._held_out(scores, evaluation, total)
@@ -90,48 +91,52 @@ class CrossValidation:
         between = np.clip(between, -np.outer(spread, spread), np.outer(spread, spread))
         return between + np.einsum("kri,lri->kl", scatter, scatter) / self.folds.n_repeats
 
-    def solutions(self, regime: GivenRegime, by_fold: Sequence[Rules] = ()) -> list[Solution]:
-        """Return what is learned without each fold. With `by_fold` the rules are given, and the Q functions learned."""
+    def solutions(self, regime: GivenRegime, by_fold: Sequence[Rules] = ()) -> Iterator[Solution]:
+        """Yield what is learned without each fold. With `by_fold` the rules are given, and the Q functions learned."""
         learner = self.analysis if regime.relearn is None else self.scorer
-        sample, solutions = self.sample if learner is self.scorer else self.folds.thin(learner.sample), []
-        for fold, held_out in enumerate(progress(self.folds.held_out, "Cross-validating")):
-            training, rules = self.folds.training(sample, held_out), by_fold[fold] if by_fold else regime.rules
+        sample = self.sample if learner is self.scorer else self.folds.thin(learner.sample)
+        samples = self.folds.training(sample, learner.regime())
+        for fold, training in enumerate(progress(samples, "Cross-validating", len(self.folds.held_out))):
+            rules = by_fold[fold] if by_fold else regime.rules
             try:
                 if regime.relearn and not by_fold:
-                    solutions.append(regime.relearn.solve(learner, training))
+                    yield regime.relearn.solve(learner, training)
                 else:
-                    solutions.append(learner.solve(training, learner.regime(rules), True))
+                    yield learner.solve(training, learner.regime(rules), True)
             except EstimationError as error:
                 raise FoldError(
                     f"Cross-validation failed, as the model cannot be fitted without a fold. {error}"
                 ) from None
-        return solutions
 
-    def _scores(self, evaluation: Evaluation) -> np.ndarray:
-        """Return the rows' scores, and then the labelled rows' slopes in each bounded outcome."""
+    def _scores(self, evaluation: Evaluation) -> Scores:
         scores, labeled = self.folds.gather(self.sample, partial(row_scores, evaluation)), self.sample.only_labeled()
-        stacked = np.zeros((1 + len(labeled.bounded), *scores.shape))
-        stacked[0], reviewed = scores, slice(self.folds.cohort.labeled.size)
-        for slopes, stage in zip(stacked[1:], labeled.bounded, strict=True):
+        slopes = np.zeros((len(labeled.bounded), len(scores), self.folds.cohort.labeled.size))
+        for slope, stage in zip(slopes, labeled.bounded, strict=True):
             raised = self.folds.gather(labeled, partial(_raised_scores, evaluation, stage))
-            slopes[: len(raised), reviewed] = (raised - scores[: len(raised)])[:, reviewed]
-        return stacked
+            slope[: len(raised)] = raised - scores[: len(raised), : raised.shape[1]]
+        return scores, slopes
 
-    def _held_out(self, by_fold: Iterable[np.ndarray], in_sample: Evaluation, total: float) -> HeldOut:
-        folds, change, terms = self.folds, -self._scores(in_sample), np.empty(self.folds.held_out.shape)
-        members = self.weight * folds.gather(self.sample, in_sample.among.members)
-        for held_out, fold_terms, scores in zip(folds.held_out, terms, by_fold, strict=True):
-            change += scores * held_out / folds.n_repeats
-            # Each rule's own value is part of the target, so its scores are centred on their own mean.
-            weighted = self.weight * scores[0]
-            fold_terms[:] = (weighted - members * weighted.sum() / members.sum()).sum(axis=0) / total
-        shift = (self.weight * change[0]).sum() / total
-        change *= folds.counts / total
-        slopes = dict(zip(self.sample.bounded, change[1:], strict=True))
-        influence = _ChangeInfluence(
-            change[0], slopes, shift / total, in_sample.among, folds.cohort.labeled.size, folds.places
+    def _held_out(self, by_fold: Iterable[Scores], in_sample: Evaluation, total: float) -> HeldOut:
+        folds, terms, n_labeled = self.folds, np.empty(self.folds.held_out.shape), self.folds.cohort.labeled.size
+        change, slopes = (-folds.n_repeats * part for part in self._scores(in_sample))
+        for held_out, fold_terms, (scores, fold_slopes) in zip(folds.held_out, terms, by_fold, strict=True):
+            change += scores * held_out.astype(float)
+            slopes += fold_slopes * held_out[:n_labeled]
+            np.einsum("ji,ji->i", self.weight, scores, out=fold_terms)
+        # Each rule's own value is part of the target, so its scores are centred on their own mean.
+        members = (self.weight * folds.gather(self.sample, in_sample.among.members)).sum(axis=0)
+        for fold_terms in terms:
+            fold_terms -= fold_terms.sum() / members.sum() * members
+        scale = 1 / (folds.n_repeats * total)
+        shift, by_stage = (
+            scale * (self.weight * change).sum(),
+            dict(zip(self.sample.bounded, scale * slopes, strict=True)),
         )
-        return HeldOut(Estimate(shift, influence), *_instability(terms, folds))
+        influence = _ChangeInfluence(
+            scale * folds.counts * change, by_stage, shift / total, in_sample.among, n_labeled, folds.places
+        )
+        moves, scatter = _instability(terms, folds)
+        return HeldOut(Estimate(shift, influence), moves / total, scatter / total)
 
 
 def _raised_scores(evaluation: Evaluation, stage: int, block: Rows) -> np.ndarray:
@@ -169,9 +174,10 @@ def _instability(terms: np.ndarray, folds: Folds) -> tuple[np.ndarray, np.ndarra
     """Return `moves` and `scatter` from each patient's term under each fold's rule, which it overwrites."""
     # A patient's pull on their own score is optimism, not covariance. Centring the rules that saw the
     # patient apart from those that did not removes it.
-    for among in (folds.held_out, ~folds.held_out):
-        terms -= among * (terms.sum(axis=0, where=among) / among.sum(axis=0))
-    moves = (sparse.csr_array(folds.held_out) @ terms.T).T
+    by_repeat = np.take_along_axis(terms, folds.of_patient, axis=0)
+    terms -= (terms.sum(axis=0) - by_repeat.sum(axis=0)) / (len(terms) - folds.n_repeats)
+    by_repeat -= by_repeat.mean(axis=0)
+    np.put_along_axis(terms, folds.of_patient, by_repeat, axis=0)
+    moves = terms @ folds.held_out.astype(float).T
     np.fill_diagonal(moves, 0)
-    by_repeat = (terms * folds.held_out).reshape(folds.n_repeats, -1, terms.shape[1]).sum(axis=1)
     return moves, np.stack([np.bincount(folds.groups, repeat) for repeat in by_repeat])

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,9 @@ from ssdtr.cohort.blocks import Rows
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.sources import InMemory
+from ssdtr.equations.recursion import Regime
 from ssdtr.equations.sample import Sample
+from ssdtr.equations.solver import subsamples
 from ssdtr.fitting.completion import UnlabeledRows
 from ssdtr.fitting.resampling import scramble
 from ssdtr.formula.columns import Coded
@@ -92,11 +94,18 @@ class Folds:
         parts = _at_places(cohort, self.places, rows.extra) if isinstance(rows, UnlabeledRows) else []
         return replace(self, cohort=replace(cohort, sources=tuple(map(InMemory, parts))))
 
-    @property
+    @cached_property
     def counts(self) -> np.ndarray:
         """How many of the cohort's patients each of these stands for."""
         each = self.n_unlabeled / max(len(self.places), 1)
         return np.repeat([1.0, each], [self.cohort.labeled.size, len(self.places)])
+
+    @cached_property
+    def of_patient(self) -> np.ndarray:
+        """The row of `held_out` that holds each patient out in each repeat, (repeats, patients)."""
+        n_folds = len(self.held_out) // self.n_repeats
+        rows = np.arange(len(self.held_out)).reshape(self.n_repeats, n_folds)
+        return np.einsum("rf,rfi->ri", rows, self.held_out.reshape(self.n_repeats, n_folds, -1))
 
     def thin(self, sample: Sample) -> Sample:
         """Return the sample with these patients alone."""
@@ -104,14 +113,19 @@ class Folds:
             return sample
         return replace(sample, unlabeled=replace(sample.unlabeled, cohort=self.cohort, kept=[]))
 
-    def training(self, thinned: Sample, held_out: np.ndarray) -> Sample:
-        counts = self.counts * ~held_out
-        return replace(thinned, counts=lambda block: counts[self._columns(block)])
+    def training(self, thinned: Sample, regime: Regime) -> Iterator[Sample]:
+        """Yield the sample without each fold in turn, ready for that regime."""
+
+        def counts(folds: slice | int, block: Any) -> np.ndarray:
+            columns = self._columns(block)
+            return self.counts[columns] * ~self.held_out[folds, columns]
+
+        return subsamples(thinned, regime, len(self.held_out), counts)
 
     def gather(self, thinned: Sample, function: Callable[[Rows], np.ndarray]) -> np.ndarray:
         """Return a function of rows as one array, (points, patients), with 0 at points that a patient lacks."""
         parts = thinned.total(lambda block: [(self._columns(block), len(block.weight), function(block))])
-        gathered = np.zeros((max(points for _, points, _ in parts), self.held_out.shape[1]))
+        gathered = np.zeros((max(points for _, points, _ in parts), max(columns.stop for columns, _, _ in parts)))
         for columns, points, values in parts:
             gathered[:points, columns] = values
         return gathered

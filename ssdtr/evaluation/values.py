@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -126,11 +126,12 @@ class Valuation:
             if settings.cv is not None and self.learned:
                 folds = like.validation.folds if like and like.validation else None
                 self.validation = CrossValidation(analysis, self.scorer, self.sample, settings.cv, folds)
+                learning = {}
                 for at, regime in enumerate(self.given):
                     if regime and at in self.learned:
                         rules = [_rules_of(solution) for solution in like.by_fold[at]] if like else []
-                        self.by_fold[at] = self.validation.solutions(regime, rules)
-                self.judged = [self._held_out(self.validation, judged) for judged in self.judged]
+                        self.by_fold[at], learning[at] = [], self.validation.solutions(regime, rules)
+                self.judged = [self._held_out(self.validation, learning, judged) for judged in self.judged]
 
     def _frozen(self) -> list[GivenRegime | None]:
         return [
@@ -162,10 +163,14 @@ class Valuation:
         judged = [_Judged(at % n, evaluation, *result) for at, (evaluation, result) in enumerate(results)]
         return [judged[start : start + n] for start in range(0, len(judged), n)]
 
-    def _held_out(self, validation: CrossValidation, judged: list[_Judged]) -> list[_Judged]:
+    def _held_out(
+        self, validation: CrossValidation, learning: dict[int, Iterator[Solution]], judged: list[_Judged]
+    ) -> list[_Judged]:
         """Cross-validate the learned regimes, and add the picking of the best fixed one."""
         total, sign, judged = judged[self.learned[0]].sums.weight, self.analysis.cohort.spec.sign, list(judged)
-        for at, solutions in self.by_fold.items():
+        for at, kept in self.by_fold.items():
+            # A fold is scored as soon as it is solved, while the blocks still hold its fitted values.
+            solutions = kept or _keeping(learning[at], kept)
             judged[at] = replace(judged[at], held_out=validation.relearned(judged[at].evaluation, solutions, total))
         if len(fixed := [judged[at] for at in self.fixed]) > 1:
             best = int(np.argmax([sign * regime.estimate.value for regime in fixed]))
@@ -221,6 +226,12 @@ class Valuation:
             factors = np.append((1 - 1 / self.analysis.cohort.n_groups) / (1 - 1 / units), np.ones(len(further)))
             covariance *= np.outer(factors, factors)
         return Quantity.jointly(adding @ [part.value for part in parts], covariance)
+
+
+def _keeping(solutions: Iterator[Solution], kept: list[Solution]) -> Iterator[Solution]:
+    for solution in solutions:
+        kept.append(solution)
+        yield solution
 
 
 def _read(analysis: Analysis, regime: Any) -> GivenRegime | None:

@@ -13,6 +13,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import ssdtr
 from ssdtr import Stage
+from ssdtr.readers.value_labels import declare_column
 
 FIRST, SECOND = Stage("y ~ x * a", "a ~ 1"), Stage("y2 ~ y * a2", "a2 ~ 1")
 TIMED = Stage("Surv(time, dead) ~ a", "a ~ 1", horizon=12, measure="survival")
@@ -271,3 +272,70 @@ def test_selecting_charts(cohort):
     both_waves = ssdtr.QLearning([FIRST], data, label_probability="probability").fit("supervised")
     read = data.dropna()
     assert_allclose(both_waves.params, smf.wls(FIRST.q, read, weights=1 / read.probability).fit().params)
+
+
+def test_otherwise_beside_unreviewed_charts(cohort):
+    second = replace(SECOND, eligible="flag == 1", otherwise=0)
+    data = reviewed(cohort, ["y", "y2"])
+    data = data.assign(y2=data.y2.mask((data.flag == 0) & (data.k == 0)))
+    with refused("Drop otherwise=, and write the outcome into the table"):
+        fit(data, [FIRST, second])
+    data["y2"] = data.y2.mask(data.y.notna() & data.y2.isna(), 0)
+    followed = ssdtr.QLearning([FIRST, replace(second, otherwise=None)], data).fit("supervised")
+    assert_least_squares(followed, data[data.flag == 1], SECOND.q, 2)
+
+
+def test_a_lower_trim_gives_the_plain_doubly_robust_value(cohort):
+    chance = np.where(cohort.k == 0, 0.005, 0.5)
+    fitted = fit(cohort.assign(chance=chance), [replace(FIRST, probability="chance")])
+    with pytest.warns(ssdtr.EstimationWarning, match="lower trim"):
+        fitted.value(1)
+    assert_allclose(fitted.value(1, trim=0.001).estimate, doubly_robust(cohort, 1, chance))
+
+
+def test_a_tree_by_stage_and_a_loaded_tree(cohort, tmp_path):
+    fitted = fit(cohort, [FIRST, SECOND])
+    with refused("Give the features by stage"):
+        fitted.tree(depth=1, features=["z", "x"])
+    tree = fitted.tree(depth=1, features={1: ["x"], 2: ["y", "z"]})
+    tree.save(tmp_path / "tree.json")
+    loaded = ssdtr.load(tmp_path / "tree.json")
+    with refused("Pass it to a fit"):
+        _ = loaded.comparison
+    by_hand = [lambda rows, stage=stage: loaded.recommend(rows, stage).treatment.to_numpy(int) for stage in (1, 2)]
+    estimates = fitted.compare({"tree": loaded, "by hand": by_hand}, cv=None).table.estimate
+    assert_allclose(estimates["tree"], estimates["by hand"])
+
+
+def test_a_width_that_takes_a_larger_cohort(cohort):
+    model = ssdtr.QLearning([FIRST], reviewed(cohort), "w")
+    with refused("default cov_type"):
+        model.fit(cov_type="paper").plan()
+    plan = model.fit().plan()
+    with refused("try n_patients="):
+        plan.reviews_needed("value", width=0.2)
+    needed = int(plan.reviews_needed("value", width=0.2, n_patients=10_000))
+    assert_allclose(2 * 1.96 * plan.standard_errors(needed, 10_000 - needed).iloc[-1], 0.2, rtol=0.02)
+
+
+def test_stages_whose_times_have_different_units(cohort):
+    alive = cohort.time > 7
+    data = cohort.assign(dead=cohort.dead.where(alive, 1), dead2=cohort.dead[alive], a2=cohort.a2[alive])
+    days = data.assign(time=pd.to_timedelta(data.time, "D"), time2=pd.to_timedelta(data.time - 7, "D")[alive])
+    weeks = days.assign(time2=(data.time - 7)[alive] / 7)
+    declare_column(weeks, "time2", unit="week")
+    second = replace(TIMED, q="Surv(time2, dead2) ~ a2", propensity="a2 ~ 1", horizon="1 week")
+    with refused("days and weeks. Give them one unit"):
+        fit(weeks, [replace(TIMED, horizon=7), second])
+    survivors = pd.DataFrame({"time": data.time - 7, "dead": data.dead2, "a": data.a2}).dropna()
+    assert_kaplan_meier(fit(days, [replace(TIMED, horizon=7), second]).stage(2), survivors, 7)
+
+
+def test_a_file_that_changed(cohort, tmp_path):
+    data, path = reviewed(cohort), tmp_path / "rest.parquet"
+    data[200:].to_parquet(path)
+    model = ssdtr.QLearning([FIRST], data[:120], "w", unlabeled=path)
+    data[120:].to_parquet(path)
+    with refused("Make the model again"):
+        model.fit()
+    assert_allclose(fit(data[:120], imputation="w", unlabeled=path).params, fit(data, imputation="w").params)

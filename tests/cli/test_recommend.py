@@ -49,7 +49,7 @@ def test_a_fit_applies_to_its_own_file(study, fit):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ("--stage 2", "'y1' is not in"),
+        ("--stage 2", "no column 'y1'"),
         ("--stage 3", "from 1 to 2"),
         ("--id mnr", "Did you mean 'mrn'"),
         ("-o new.csv", "overwrite"),

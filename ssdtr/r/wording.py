@@ -19,7 +19,7 @@ _PHRASES = {
     r"\b(?:ssdtr\.)?QLearning(?=\()|\bssdtr\.QLearning\b": "qlearning",
     r"\b(?:ssdtr\.)?DWOLS(?=\()": "dwols",
     r"\b(?:ssdtr\.)?DWOLS\b(?! {2}|$)": "dwols()",
-    r"\bfit\((?=\w+=)": "update(fit, ",
+    r"\b(?:model\.)?fit\((?=\w+=)": "update(fit, ",
     r"(?<![\w.])compare\((?=[\[{])": "fit.compare(",
     r"\bcomparison\.survival\(": "comparison.survival_curves(",
     r"\bfit\.save\(": "fit.save_fit(",

@@ -48,3 +48,11 @@ def test_a_hypothesis_takes_either_spelling_and_an_error_lists_the_names_of_coef
     wanted = fit.stage(1).pvalues["age:drug1[T.infliximab]"]
     assert tested("age:drug1infliximab = 0")["result"]["p.value"] == pytest.approx(wanted)
     assert "drug1[T.infliximab]" in tested("height = 0")["error"]["message"]
+
+
+def test_an_unexpected_error_has_no_traceback_unless_one_is_asked_for(fit, monkeypatch):
+    arguments = {"object": fit, "method": "tree", "arguments": {"height": 2.0}}
+    assert request("invoke", arguments)["error"]["kind"] == "UnexpectedError"
+    monkeypatch.setenv("SSDTR_DEBUG", "1")
+    with pytest.raises(TypeError, match="height"):
+        request("invoke", arguments)

@@ -31,7 +31,7 @@ def screen(
     analysis: Analysis, solution: Solution, candidates: Sequence[Candidates], enough: Mapping[Effect, float]
 ) -> list[tuple[int, Candidate]]:
     """Return each candidate that predicts the residuals and may move an effect by `enough`, the strongest first."""
-    blocks, gains = blocks_of(analysis), {}
+    blocks, gains = blocks_of(analysis), dict[tuple[int, Candidate], float]()
     recursions = [recursion_of(solution, block) for block in blocks]
     bar = max(critical_value(_LEVEL / max(sum(len(stage.terms) for stage in candidates), 1), None), _LEAST_Z)
     limits = np.array([enough.get(effect, np.inf) for effect in effects_of(analysis)])[:, None]

@@ -12,6 +12,7 @@ from statsmodels.stats.proportion import proportion_confint
 import ssdtr
 from benchmarks import reviewed_cohorts
 from ssdtr import Stage
+from ssdtr.checks.accuracy_measures import Charts
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssdtr.SsdtrWarning")
 STAGES = [Stage("relapse ~ x * A", "A ~ x")]
@@ -83,16 +84,16 @@ def test_a_number_has_a_correlation_and_a_bias():
 
 
 def test_an_enriched_review_that_finds_few_missed_cases_still_covers():
-    tables = [
-        fitted(cohort(seed, flagged=0.25, unflagged=0.02), label_probability="p").accuracy("code", "relapse").table
-        for seed in range(60)
-    ]
-    rows = pd.DataFrame([table.loc["all", "sensitivity"] for table in tables])
-    assert (rows["estimate"] == 1).any()
-    assert (
-        rows.eval("lower < 0.8 < upper").mean() >= 0.92
-        and rows.eval("upper - lower").mean() < 5 * rows["estimate"].std()
-    )
+    measures = []
+    for seed in range(600):
+        rng = np.random.default_rng(seed)
+        relapse = rng.random(3000) < 0.2
+        code = rng.random(3000) < np.where(relapse, 0.8, 0.05)
+        chance = np.where(code, 0.25, 0.02)
+        charts = Charts(code, relapse, 1 / chance, np.arange(3000), 1.96).among(rng.random(3000) < chance)
+        measures.append(charts.share(charts.surrogate, charts.reviewed, of_flag=True))
+    rows = pd.DataFrame(measures)
+    assert (rows["estimate"] == 1).mean() > 0.03 and 0.93 < rows.eval("lower < 0.8 < upper").mean() < 0.98
 
 
 def test_membership_is_judged_among_all_and_an_outcome_among_members():

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 import ssdtr
 from tests import cohorts
 
+# The fits of these tests warn of the same faults as their diagnostics.
+pytestmark = pytest.mark.filterwarnings("ignore::ssdtr.EstimationWarning")
 STAGES = cohorts.stages(cohorts.TWO)
 
 

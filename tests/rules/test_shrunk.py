@@ -36,7 +36,7 @@ def test_the_mixture_agrees_with_listing_every_scale_of_every_term():
     terms, prior = posterior.Terms(np.array([[1.0, 0], [0, 1], [0, 1]]), True), np.array([0.3, 0.7])
     unit = np.prod(noise[0]) ** (1 / 3)
     scales = [0, *np.geomspace(unit / 8, max(2 * 2.5**2, 16 * unit), 9)]
-    chances = np.einsum("f,fa,fb->ab", posterior._FAMILY_PRIOR, posterior._OF_MEAN, posterior._OF_TERMS)
+    chances = np.einsum("fb,fa,f->ab", *posterior._families(1))
     totals, precisions = np.zeros(2), np.zeros((2, 3))
     for at, mean, term in itertools.product(range(2), range(10), range(10)):
         variance = noise[at] + [scales[mean], scales[term], scales[term]]
@@ -70,7 +70,7 @@ def test_the_noise_is_that_of_the_sandwich_at_each_stage(method, estimator):
     bread = solution.inverse_jacobian(cov_type)
     covariance = bread @ analysis.covariance_of_scores.total @ bread.T
     for stage, place in enumerate(solution.regime.slices):
-        evidence, _ = analysis.learner.evidence(analysis.sample, analysis.rule_solution, stage)
+        evidence = analysis.learner.evidence(analysis.sample, analysis.rule_solution, stage)
         to_effects = analysis.learner.coordinates[stage].of_coefficients
         sandwich = np.trace(to_effects @ covariance[place, place] @ to_effects.T)
         assert (evidence.variance + evidence.carry**2 * evidence.index_variance).sum() == pytest.approx(sandwich, 0.12)

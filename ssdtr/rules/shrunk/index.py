@@ -11,6 +11,8 @@ from ssdtr.fitting.analysis import Analysis
 from ssdtr.imputation.training import SURROGATE
 
 _SKEWED = 1.0
+# The prior variance of the factor by which the effects change a surrogate's weight.
+_DOUBT = 1.0
 # The ridge's penalties, as multiples of the number of surrogates.
 _PENALTIES = np.geomspace(0.01, 30, 12)[:, None]
 
@@ -69,10 +71,13 @@ class SurrogateColumns:
         )
 
 
-def index_weights(surrogates: np.ndarray, outcome: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def index_weights(
+    surrogates: np.ndarray, outcome: np.ndarray, weight: np.ndarray, on_surrogates: np.ndarray, on_outcome: np.ndarray
+) -> np.ndarray:
     """Regress the outcome's residuals on the surrogates' by a ridge, whose penalty has the best marginal likelihood.
 
-    The index is scaled to the spread of the outcome's residuals.
+    A surrogate then loses weight as far as the treatment's effects on it disagree with those on the outcome, both in
+    the latter's standard errors. The index is scaled to the spread of the outcome's residuals.
     """
     n, weight = np.count_nonzero(weight), weight / weight.sum()
     gram, variance = (surrogates * weight) @ surrogates.T, weight @ outcome**2
@@ -84,5 +89,11 @@ def index_weights(surrogates: np.ndarray, outcome: np.ndarray, weight: np.ndarra
     along, penalties = (scale * (surrogates @ (weight * outcome))) @ directions, _PENALTIES * len(scale) / n
     unexplained = np.maximum(variance - (along**2 / (sizes + penalties)).sum(axis=1), 1e-12 * variance)
     best = np.argmin(n * np.log(unexplained) + np.log1p(sizes / penalties).sum(axis=1))
-    slopes = along / (sizes + penalties[best])
-    return scale * (directions @ slopes) * np.sqrt(variance / (sizes @ slopes**2 + 1e-300))
+    slopes = directions @ (along / (sizes + penalties[best]))
+
+    def scaled(slopes: np.ndarray) -> np.ndarray:
+        return scale * slopes * np.sqrt(variance / (sizes @ (slopes @ directions) ** 2 + 1e-300))
+
+    parts = on_surrogates * scaled(slopes)
+    change = np.linalg.solve(parts.T @ parts + np.eye(len(scale)) / _DOUBT, parts.T @ (on_outcome - parts.sum(axis=1)))
+    return scaled(slopes * np.clip(1 + change, 0.01, 2))

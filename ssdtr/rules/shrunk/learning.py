@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -105,20 +105,16 @@ class Shrinker:
 
     def __call__(self, analysis: Analysis, sample: Sample, solution: QSolution, stage: int) -> ShrunkRule:
         step, coordinates = decisions(solution.regime)[stage], self.coordinates[stage]
-        plain = coordinates.of_coefficients @ solution.coefficients[stage]
-        evidence, regrets = self.evidence(sample, solution, stage)
-        effects = in_units(step.effect_basis, solution.coefficients[stage])
+        evidence = self.evidence(sample, solution, stage)
+        plain, effects = evidence.effects, in_units(step.effect_basis, solution.coefficients[stage])
+        posterior = Posterior(plain, np.zeros((len(plain),) * 2), 0 * plain)
         if evidence.variance.all() and effects.any():
             posterior = shrink(evidence, coordinates.terms)
-            posterior = replace(posterior, mean=posterior.mean + regrets)
-        else:
-            posterior = Posterior(plain, np.zeros((len(plain),) * 2), 0 * plain)
         # An effect that the later stages leave no way to show is exactly 0, and stays so.
         effects = effects + (effects != 0) * (coordinates.to_effects @ (posterior.mean - plain))
         return ShrunkRule(stage, step.sign, effects, coordinates, plain, posterior)
 
-    def evidence(self, sample: Sample, solution: QSolution, stage: int) -> tuple[Evidence, np.ndarray]:
-        """Return the evidence, and the effects on the later stages' regrets, which it leaves out as they are known."""
+    def evidence(self, sample: Sample, solution: QSolution, stage: int) -> Evidence:
         coordinates, surrogates, slices = self.coordinates[stage], self.surrogates[stage], solution.regime.slices
         to_effects, place = coordinates.of_coefficients, slices[stage]
         onwards = slice(place.start, slices[len(self.coordinates) - 1].stop)
@@ -128,20 +124,22 @@ class Shrinker:
         parts = sample.labeled_total(partial(_reviewed, solution, stage, surrogates))
         reviewed = _Reviewed(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
-        on_known = inverse @ moments
-        residuals = reviewed.known - on_known.T @ reviewed.design
-        index = index_weights(residuals[1:], reviewed.outcome - residuals[0], reviewed.weight)
-        correction = bread @ reviewed.correction
+        on_known, correction = inverse @ moments, bread @ reviewed.correction
         if sample.imputed:
             # A thinned sample's patients each stand for several.
             share = np.sqrt(reviewed.stands_for * squares / heads)
-            full = bread @ reviewed.full * share
-            of_index = to_effects @ inverse @ reviewed.instruments * (index @ residuals[1:] * share)
             correction = correction * np.sqrt(np.maximum(1 - 1 / reviewed.stands_for, 0))
         else:
-            n = int(np.count_nonzero(reviewed.weight))
-            full = of_index = np.zeros_like(correction)
+            n, share = int(np.count_nonzero(reviewed.weight)), 0.0
             correction = correction * np.sqrt(n / max(n - len(moments), 1))
+        full, residuals = bread @ reviewed.full * share, reviewed.known - on_known.T @ reviewed.design
+        on_known, effects = to_effects @ on_known, to_effects @ solution.coefficients[stage]
+        noise = np.sqrt(coordinates.noise * np.mean((full**2 + correction**2).sum(axis=1) / coordinates.noise)) + 1e-150
+        standardised = on_known[:, 1:] / noise[:, None], (effects - on_known[:, 0]) / noise
+        weights = index_weights(residuals[1:], reviewed.outcome - residuals[0], reviewed.weight, *standardised)
+        # The surrogates follow the care that was given later, so the index gains the later regrets.
+        index = np.append(weights.any(), weights)
+        of_index = to_effects @ inverse @ reviewed.instruments * (index @ residuals * share)
         if sample.n_clusters:
             full, of_index, correction = (
                 np.stack([np.bincount(reviewed.cluster, row) for row in rows]) for rows in (full, of_index, correction)
@@ -151,15 +149,8 @@ class Shrinker:
         variance = ((full - carry * of_index) ** 2 + correction**2).sum(axis=1)
         if sample.has_partial:
             variance = variance + sample.unlabeled_total(partial(_partly_reviewed, solution, stage, bread))
-        regrets = to_effects @ on_known[:, 0]
-        evidence = Evidence(
-            to_effects @ solution.coefficients[stage] - regrets,
-            coordinates.pooled(variance),
-            to_effects @ on_known[:, 1:] @ index,
-            coordinates.pooled((of_index**2).sum(axis=1)),
-            carry,
-        )
-        return evidence, regrets
+        variances = coordinates.pooled(variance), coordinates.pooled((of_index**2).sum(axis=1))
+        return Evidence(effects, variances[0], on_known @ index, variances[1], carry)
 
 
 def _inverse(gram: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ averaged over grids, by their marginal likelihood. Each coordinate's noise count
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -19,21 +20,20 @@ _SLOPE_PRIOR = np.array([0.2, 0.06, 0.09, 0.13, 0.15, 0.14, 0.1, 0.06, 0.03, 0.0
 _SCATTERS, _SCATTER_PRIOR = np.array([0.1, 0.8]), np.array([0.8, 0.2])
 
 
-def _families() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+@cache
+def _families(n_terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each family's weights on the scales, for a tailoring term and for the mean effect, and its prior.
 
-    In a family all the terms, or a few, have one scale, and the others have a much smaller one or none.
+    In a family all the terms, or a few, have one scale, and the others have a much smaller one or none. Few terms
+    cannot show which it is, nor whether the mean effect is larger, so they are shrunk nearly alike.
     """
-    at_scale, terms, means, prior = np.eye(_N_SCALES), [], [], []
+    at_scale, terms, means, prior, wider = np.eye(_N_SCALES), [], [], [], 0.3 * n_terms / (n_terms + 3)
     for scale in range(_N_SCALES):
         for share, rest, weight in ((1, 0, 0.4), (0.35, 0, 0.2), (0.1, 0, 0.2), (0.15, max(scale - 3, 0), 0.2)):
             terms.append(share * at_scale[scale] + (1 - share) * at_scale[rest])
-            means.append(0.7 * terms[-1] + 0.3 * at_scale[scale:].mean(axis=0))
-            prior.append(weight)
+            means.append((1 - wider) * terms[-1] + wider * at_scale[scale:].mean(axis=0))
+            prior.append(weight * min(share * max(n_terms, 1), 1) ** 2)
     return np.array(terms), np.array(means), np.array(prior)
-
-
-_OF_TERMS, _OF_MEAN, _FAMILY_PRIOR = _families()
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,7 @@ def _mix(errors: np.ndarray, noise: np.ndarray, prior: np.ndarray, terms: Terms)
 
     Returns each hypothesis's probability, and given it the means of 1/v and 1/v², where v is an error's variance.
     """
+    of_terms, of_mean, family_prior = _families(terms.members.shape[1] - terms.has_mean)
     unit = np.exp(np.log(noise[0]).mean())
     widest = max(2 * (errors[0] ** 2).max(), 16 * unit)
     scales = np.append(0, unit / 8 * (8 * widest / unit) ** np.linspace(0, 1, _N_SCALES - 1))
@@ -84,15 +85,15 @@ def _mix(errors: np.ndarray, noise: np.ndarray, prior: np.ndarray, terms: Terms)
     by_scale = (np.log(precision) - errors[:, None] ** 2 * precision) @ terms.members / 2
     peaks = by_scale.max(axis=1, keepdims=True)
     by_scale = np.exp(by_scale - peaks) + 1e-100
-    by_family = _OF_TERMS @ by_scale
+    by_family = of_terms @ by_scale
     mean = slice(int(terms.has_mean))
-    by_family[..., mean] = _OF_MEAN @ by_scale[..., mean]
+    by_family[..., mean] = of_mean @ by_scale[..., mean]
     joint = np.log(by_family).sum(axis=2) + peaks.sum(axis=2)
-    joint = (np.exp(joint - joint.max()) + 1e-100) * prior[:, None] * _FAMILY_PRIOR
+    joint = (np.exp(joint - joint.max()) + 1e-100) * prior[:, None] * family_prior
     hypotheses = joint.sum(axis=1)
     families = (joint / hypotheses[:, None])[..., None] / by_family
-    of_scales = _OF_TERMS.T @ families
-    of_scales[..., mean] = _OF_MEAN.T @ families[..., mean]
+    of_scales = of_terms.T @ families
+    of_scales[..., mean] = of_mean.T @ families[..., mean]
     weighted = (of_scales * by_scale) @ terms.members.T * precision
     return hypotheses / hypotheses.sum(), weighted.sum(axis=1), (weighted * precision).sum(axis=1)
 

@@ -22,9 +22,12 @@ from ssdtr.rules.tree.nodes import Feature, learn_features
 
 # In a gap this many would have got the arm at its usual rate, and fewer than one in as many did.
 _EXPECTED = 20
+# The same two bars for a sample, which only picks the columns to search.
 _SCREENING = (3.0, 4.0)
 _LEAST_SHARE = 0.02
 _BINS = 100
+
+Relation = Literal["≤", ">", "is"]
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Gap:
     """The patients whose `column` stands in a `relation` to a `value`. If `entered`, the rule gives some the `arm`."""
 
     column: str
-    relation: Literal["≤", ">", "is"]
+    relation: Relation
     value: Label
     arm: int
     entered: bool
@@ -77,7 +80,7 @@ def find_gaps(
     read: Callable[[Rows, str], Column] = _in_block,
 ) -> tuple[Gap, ...]:
     """Search each column's categories and tails. All but the last of the `samples` only pick the columns to search."""
-    if cohort.spec.stages[stage].propensity is None or cohort.designs.stages[stage].known is not None:
+    if cohort.designs.stages[stage].known is not None:
         return ()
     labeled, facing = model_columns(cohort, stage) if labeled is None else labeled, cohort.labeled.facing(stage)
     features = [f for name, x in labeled.items() for f in learn_features({name: x[facing]}, _BINS)]
@@ -133,7 +136,7 @@ def _gaps(feature: Feature, table: np.ndarray, least: float, factor: float) -> I
     """Find where at `least` so many were expected to get an arm, and fewer did by a `factor`."""
     table = table[..., :-1]
     totals, below = table.sum(axis=2, keepdims=True), table.cumsum(axis=2)[..., :-1]
-    regions = {"is": table} if feature.levels else {"≤": below, ">": totals - below}
+    regions: dict[Relation, np.ndarray] = {"is": table} if feature.levels else {"≤": below, ">": totals - below}
     for relation, (could, got, chosen) in regions.items():
         expected = could * totals[1] / np.maximum(totals[0], 1)
         shortfall = (expected - factor * got) * (expected >= least) * (could >= _LEAST_SHARE * totals[0])

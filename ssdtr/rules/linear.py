@@ -52,8 +52,9 @@ class Shrinkage:
     def words(self) -> str:
         share = f"{percent(self.borrowed)} of their size" if self.borrowed else "nothing"
         text = f"The rule uses shrunk treatment effects: {share} is borrowed from the effects on the surrogates"
-        spread = "" if self.kept is None else f", and they vary {self.kept:.0%} as much between patients as unshrunk"
-        return f"{text}{spread}."
+        if self.kept is not None and self.kept <= 1:
+            text += f", and they vary {self.kept:.0%} as much between patients as unshrunk"
+        return text + "."
 
 
 @dataclass(frozen=True)

@@ -151,7 +151,7 @@ def best_tree(
             [bins[at].first_side(sums[..., edges[at] : edges[at + 1]], 2) for at in range(len(bins))], 2
         )
 
-    rewards, inner = [], []
+    rewards, inner = [], list[tuple[int, int]]()
     for root, first in enumerate(by_feature):
         both, sides = within_first(root) if depth == 2 else None, []
         for side, half in enumerate((first, everyone[:, None] - first)):
@@ -169,8 +169,8 @@ def best_tree(
     root, number = splits[top]
     within = within_first(root)[:, number] if depth == 2 else firsts
     halves = (firsts[:, top], within), (everyone - firsts[:, top], firsts - within)
-    branches = [
-        _arm(half) if at < 0 else Split(*splits[at], _arm(sums[:, at]), _arm(half - sums[:, at]))
+    sides_of_root = [
+        _arm(half) if at < 0 else Split(splits[at][0], splits[at][1], _arm(sums[:, at]), _arm(half - sums[:, at]))
         for at, (half, sums) in zip(inner[top], halves, strict=True)
     ]
-    return Split(root, number, *branches)
+    return Split(root, number, sides_of_root[0], sides_of_root[1])

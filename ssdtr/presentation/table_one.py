@@ -284,7 +284,9 @@ def _levels(name: str, order: Sequence[str], tally: Tally) -> dict[str, np.ndarr
     labels = sorted(map(plain_label, tally.by_value.index), key=lambda label: (isinstance(label, str), label))
     by_label = {str(plain_label(label)): row.to_numpy().reshape(2, -1) for label, row in tally.by_value.iterrows()}
     levels = {
-        label: by_label[label] for label in (order if by_label.keys() <= set(order) else map(str, labels)) if label in by_label
+        label: by_label[label]
+        for label in (order if by_label.keys() <= set(order) else map(str, labels))
+        if label in by_label
     }
     rare = [levels.pop(label) for label in list(levels) if levels[label][0, 0] == 1]
     return levels | ({_RARE: np.sum(rare, axis=0)} if rare else {})

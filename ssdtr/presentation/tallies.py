@@ -53,7 +53,9 @@ class Tally:
         if len(by_value) > _MOST_VALUES and by_value.index.dtype == float:
             fraction, exponent = np.frexp(by_value.index.to_numpy() - self.centre)
             by_value.index = pd.Index(self.centre + np.ldexp(np.round(fraction * 2**_BITS), exponent - _BITS))
-        sums = {name: getattr(self, name) + getattr(other, name) for name in ("known", "blank", "ones", "zeros", "moments")}
+        sums = {
+            name: getattr(self, name) + getattr(other, name) for name in ("known", "blank", "ones", "zeros", "moments")
+        }
         return replace(self, **sums, by_value=by_value.groupby(level=0, sort=False).sum())
 
     @property

@@ -271,7 +271,10 @@ class AnalysisResults:
         summaries += [self.fit.accuracy(*pair, alpha=self.alpha).summary() for pair in pairs]
         if with_diagnostics:
             summaries.append(self.diagnostics.summary())
-        parts = [f"The learned rule\n================\n\n{self.description}", *(summary.as_text() for summary in summaries)]
+        parts = [
+            f"The learned rule\n================\n\n{self.description}",
+            *(summary.as_text() for summary in summaries),
+        ]
         parts += [f"A simpler rule, as a tree\n=========================\n\n{self.tree}"] if self.tree else []
         return "\n\n".join(parts) + "\n"
 

@@ -96,5 +96,7 @@ class Sharing:
             return quoted
         if name not in self.columns and any(name in labels for labels in self.names.rare.values()):
             return RARE
-        is_term = any(sign in name for sign in "[(:") and "~" not in name and any(column in name for column in self.columns)
+        is_term = (
+            any(sign in name for sign in "[(:") and "~" not in name and any(column in name for column in self.columns)
+        )
         return f"“{self.names.term(name)}”" if is_term or name in self.names.labels else quoted

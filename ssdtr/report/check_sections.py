@@ -85,11 +85,11 @@ def surrogate_section(results: AnalysisResults) -> Iterable[str]:
         for (surrogate, reviewed), table in accuracy.groupby(level=["surrogate", "reviewed"], sort=False):
             measured = names.column(surrogate) if surrogate in results.sharing.columns else names.term(surrogate)
             title = f"{measured} against {names.column(reviewed)} by review, with {level(results.alpha)}s"
-            yield _accuracy(capital(title), table.droplevel(["surrogate", "reviewed"]))
+            yield _accuracy(title, table.droplevel(["surrogate", "reviewed"]))
         yield small_print([on_hidden(results.least)] * bool(accuracy["patients"].isna().any()))
     if results.fit.method != "supervised":
         imputation = tables["imputation"]
-        predicted = {name: capital(_predicted_name(results, name)) for name in imputation.index}
+        predicted = {name: _predicted_name(results, name) for name in imputation.index}
         r_squared = {capital(name.replace("_", " ")): rounded(imputation[name], 2) for name in imputation}
         yield html_table("How well the review is predicted: held-out R²", predicted.values(), r_squared)
         draw = partial(_calibration, results)
@@ -109,7 +109,7 @@ def _predicted_name(results: AnalysisResults, name: str) -> str:
         return results.sharing.names.term(name)
     follow_up = record.stages[column.stage].follow_up
     words = measure_name(record, follow_up["measure"] if name == column.name else "survival", follow_up["horizon"])
-    return words + f", at stage {column.stage + 1}" * (len(record.stages) > 1)
+    return capital(words) + f", at stage {column.stage + 1}" * (len(record.stages) > 1)
 
 
 def _calibration(results: AnalysisResults, name: str, title: str) -> Axes:

@@ -47,6 +47,7 @@ def _tree(results: AnalysisResults) -> Iterable[str]:
 
 def _patients(results: AnalysisResults) -> Iterable[str]:
     sharing, flow = results.sharing, flow_frame(results.record.stages)
+    flow = flow.rename(columns=lambda name: "no decision" if "skipped" in name else name)
     cells = {capital(name): [sharing.cell(count) for count in flow[name]] for name in flow if flow[name].any()}
     yield as_html(_on_population(results))
     if len(flow) > 1 or len(cells) > 3:
@@ -86,8 +87,8 @@ def _on_population(results: AnalysisResults) -> list[str]:
 
 def _effects(results: AnalysisResults) -> Iterable[str]:
     record, labeled, alpha = results.record, results.analysis.cohort.labeled, results.alpha
-    if shrunk := shrinkage_notes(record.stages):
-        yield paragraph(*shrunk, "The plots show the effects before they are shrunk.")
+    if results.fit.rule == "shrunk":
+        yield paragraph("These are the effects before they are shrunk. The last tables have those of the rule too.")
     yield image("Treatment effects with their intervals", partial(results.fit.plot_coefficients, alpha=alpha))
     curves = []
     for rule in (stage.rule for stage in record.stages):

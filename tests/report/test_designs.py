@@ -41,7 +41,7 @@ def test_confounders_and_the_shrunk_rule():
     assert f"the arms differ in {(balance.before > 0.1).sum()} by" in texts["Confounding"]
     assert f"left is {balance.after.max():.2f}" in texts["Confounding"] and "Balance of A" in texts["Confounding"]
     assert "at the end" in texts["Patients"] and "x32, mean (SD)" in texts["Table 1"]
-    assert "is borrowed" in texts["Effects"] and "In the rule" in texts["All estimates"]
+    assert "before they are shrunk" in texts["Effects"] and "In the rule" in texts["All estimates"]
     assert all(words in texts["Methods"] for words in ("Fay RE", "Hansen BB", "on the confounders", "and 27 more"))
     assert results.tables["coefficients"]["in_rule"].dropna().tolist() == fit.rule_params.tolist()
     notes = " ".join(fit.summary().notes)

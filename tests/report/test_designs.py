@@ -84,3 +84,17 @@ def test_the_best_surrogates_accuracy_is_shown_unless_it_gives_a_small_count_awa
     assert shown not in texts["Surrogates"] and "fewer than 11" in texts["Surrogates"]
     with pytest.raises(ssdtr.InputError, match="each surrogate its reviewed column"):
         ssdtr.write_report(fit, tmp_path / "r.html", accuracy="good")
+
+
+def test_a_population_a_subset_and_partial_reviews_are_stated():
+    data = ssdtr.datasets.load_ibd()
+    data.loc[data.response_12m.dropna().index[:15], "response_12m"] = np.nan
+    stages = [
+        ssdtr.Stage("response_6m ~ perianal * drug1", "drug1 ~ 1", probability=0.5),
+        ssdtr.Stage("response_12m ~ drug2", "drug2 ~ 1", probability=0.5),
+    ]
+    model = ssdtr.QLearning(stages, data, "pain_6m", population="age >= 25", labels={"age": "Age", "female": "Woman"})
+    _, texts = sections(model.fit(imputer="spline"), compare={"cv": None, "subset": "female == 1"})
+    assert f"if Age ≥ 25. The records show that {(data.age < 25).sum()} do not" in texts["Patients"]
+    assert "a partial review count as not reviewed" in texts["Patients"] and "age >= 25" not in texts["Patients"]
+    assert "if Woman is 1" in texts["Regimes"] and "subset where Woman is 1" in texts["Methods"]

@@ -5,15 +5,17 @@ Each replication is saved in benchmarks/runs/ as it ends, and a later run goes o
 
 import argparse
 import json
+import re
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from event_cohorts import FAULTY, SOUND
 from tables import record
 
 RUNS = Path(__file__).parent / "runs"
+HEADERS = ["Study", "Replications", "Largest bias, in Monte Carlo errors", "Values cover", "Effects cover", "Warned"]
 
 
 def _regimes(study):
@@ -23,10 +25,13 @@ def _regimes(study):
 def truth(study):
     """Return two regimes' values by direct simulation, and the effects that a large uncensored cohort shows."""
     rng = np.random.default_rng(10**6)
-    values = [study.draw(rng, 2_000_000, arms, ideal=True)["y"].mean() for arms in _regimes(study)]
-    with warnings.catch_warnings(action="ignore"):
-        fit = study.model(study.draw(rng, 200_000, ideal=True)).fit() if study.warning is None else None
-    return [*values, *([] if fit is None else fit.params[_effects(fit)])]
+    outcomes = [study.draw(rng, 500_000, arms, ideal=True)["y"] for arms in _regimes(study)]
+    estimates, errors = [y.mean() for y in outcomes], [y.sem() for y in outcomes]
+    if study.warning is None:
+        with warnings.catch_warnings(action="ignore"):
+            fit = study.model(study.draw(rng, 200_000, ideal=True)).fit()
+        estimates, errors = [*estimates, *fit.params[_effects(fit)]], [*errors, *fit.bse[_effects(fit)]]
+    return {"estimates": estimates, "errors": errors}
 
 
 def _effects(fit):
@@ -46,42 +51,38 @@ def replicate(study, seed):
     }
 
 
-def run(name, study, replications):
-    """Return the truth and the replications."""
-    path = RUNS / f"events-{'-'.join(filter(str.isalnum, name.replace(',', ' ').replace('=', ' ').split()))}.jsonl"
+def resumed(path, compute, count):
+    """Return ``compute(0)``, ``compute(1)`` and so on, of which those in the file are not computed again."""
     RUNS.mkdir(exist_ok=True)
     lines = [line for line in path.read_text().splitlines(True) if line.endswith("\n")] if path.exists() else []
     path.write_text("".join(lines))
     with path.open("a") as file:
-        for seed in range(len(lines) - 1, replications):
-            lines.append(json.dumps(truth(study) if seed < 0 else replicate(study, seed)) + "\n")
+        for number in range(len(lines), count):
+            lines.append(json.dumps(compute(number)) + "\n")
             print(lines[-1], end="", file=file, flush=True)
-    return np.array(json.loads(lines[0])), pd.DataFrame(map(json.loads, lines[1:]))
+    results = list(map(json.loads, lines))
+    return {key: [result[key] for result in results] for key in results[0]}
 
 
 def row(name, study, replications):
-    true, results = run(name, study, replications)
-    estimates, errors = np.array(results["estimates"].tolist()), np.array(results["errors"].tolist())
-    bias = (estimates.mean(axis=0) - true) / estimates.std(axis=0, ddof=1)
-    coverage = (np.abs(estimates - true) < 1.96 * errors).mean(axis=0)
-    warned = results["warnings"].map(lambda messages: any((study.warning or "") in text for text in messages))
+    stem = "-".join(["events", *re.findall(r"\w+", name)])
+    true = resumed(RUNS / f"{stem}.truth", lambda _: truth(study), 1)
+    results = resumed(RUNS / f"{stem}.jsonl", partial(replicate, study), replications)
+    gaps = np.array(results["estimates"]) - true["estimates"]
+    bias = gaps.mean(axis=0) / np.hypot(gaps.std(axis=0, ddof=1) / np.sqrt(len(gaps)), true["errors"])
+    coverage = (np.abs(gaps) < 1.96 * np.array(results["errors"])).mean(axis=0)
+    warned = np.mean([any((study.warning or "") in text for text in messages) for messages in results["warnings"]])
     of_effects = f"{coverage[2:].mean():.3f}" if len(coverage) > 2 else ""
-    figures = f"{np.abs(bias).max():.2f}", f"{coverage[:2].mean():.3f}", of_effects, f"{warned.mean():.1%}"
-    return [name, f"{len(results):,}", *figures]
+    return [name, len(gaps), f"{np.abs(bias).max():.1f}", f"{coverage[:2].mean():.3f}", of_effects, f"{warned:.1%}"]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=400)
-    parser.add_argument("--only", default="", help="run the studies with this in their name")
+    parser.add_argument("studies", nargs="*", default=[*SOUND, *FAULTY], help="by name; by default all")
     given = parser.parse_args()
-    rows = []
-    for name, study in (SOUND | FAULTY).items():
-        if given.only in name:
-            rows.append(row(name, study, given.replications // (4 if name in FAULTY else 2 if "mended" in name else 1)))
-            print(*rows[-1], sep=" | ", flush=True)
-    headers = ["Study", "Replications", "Largest bias, in SDs", "Values cover", "Effects cover", "Warned"]
-    record("event_times", headers, rows)
+    for name in given.studies:
+        record("event_times", HEADERS, [row(name, (SOUND | FAULTY)[name], given.replications)])
 
 
 if __name__ == "__main__":

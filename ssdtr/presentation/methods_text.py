@@ -72,15 +72,20 @@ _MOST_LISTED = 12
 REFERENCES_HEADING = "\n\nReferences\n"
 
 
-def methods_text(record: Record, results: Sequence[Any], min_count: int = 1, between: str = " ") -> str:
-    """`between` joins the parts on the rule, on the review and on the values."""
+def methods_text(
+    record: Record, results: Sequence[Any], min_count: int = 1, between: str = " ", names: Names | None = None
+) -> str:
+    """`between` joins the parts on the rule, on the review and on the values.
+
+    `names` may know columns that the model does not read, such as a subset's.
+    """
     for result in results:
         if not isinstance(result, Value | Comparison | Tree | Subgroups | Sensitivity):
             raise InputError(
                 f"methods_text takes results of value(), compare(), tree(), subgroups() and sensitivity(), "
                 f"not {result!r}."
             )
-    facts, names = record.facts, record.names
+    facts, names = record.facts, names or record.names
     on_rule = [*_rule(record), *(text for stage in record.stages for text in _stage(record, stage)), *_blanks(facts)]
     on_review = [
         *(hide_in_text(sentence, min_count) for sentence in _review(facts, names)),
@@ -88,7 +93,7 @@ def methods_text(record: Record, results: Sequence[Any], min_count: int = 1, bet
         *_covariance(facts, names),
     ]
     on_values = [
-        *_values([result for result in results if isinstance(result, Value | Comparison)]),
+        *_values([result for result in results if isinstance(result, Value | Comparison)], names),
         *(_tree(record, result) for result in results if isinstance(result, Tree)),
         *_subgroups([result.by for result in results if isinstance(result, Subgroups)], names),
         *_assumptions(record),
@@ -289,7 +294,7 @@ def _covariance(facts: FitInfo, names: Names) -> Iterator[str]:
         )
 
 
-def _values(results: Sequence[Value | Comparison]) -> Iterator[str]:
+def _values(results: Sequence[Value | Comparison], names: Names) -> Iterator[str]:
     origins = list(map(origin_of, results))
     used = [(origin.settings.estimator, origin.settings.trim, origin.settings.cv) for origin in origins]
     for estimator, trim, cv in used or [("dr", DEFAULT_TRIM, DEFAULT_FOLDS)]:
@@ -308,7 +313,7 @@ def _values(results: Sequence[Value | Comparison]) -> Iterator[str]:
         if not why_no_curves(origin.record) and len(origin.names) > 1:
             yield "Curves were estimated likewise at each time, and made monotone, with pointwise intervals."
         if origin.subset is not None:
-            yield f"The same regimes were judged in the subset where {origin.record.names.expression(origin.subset)}."
+            yield f"The same regimes were judged in the subset where {names.expression(origin.subset)}."
 
 
 def _tree(record: Record, tree: Tree) -> str:

@@ -240,7 +240,7 @@ class AnalysisResults:
 
     def methods(self, between: str = " ") -> str:
         reported = list(filter(None, [self.comparison or self.value, self.tree, *self.subgroups, self.sensitivity]))
-        return methods_text(self.sharing.rounded(self.record), reported, self.least, between)
+        return methods_text(self.sharing.rounded(self.record), reported, self.least, between, self.sharing.names)
 
     def warnings(self, given: Sequence[str]) -> list[str]:
         """Return the warnings that were given on the way, with those that the results hold, as they may be shared."""

@@ -111,7 +111,7 @@ def _regimes(results: AnalysisResults) -> Iterable[str]:
         "Difference": intervals(gaps, decimals, _DIFFERENCE),
     }
     title = f"{capital(outcome_name(record))}, with {level(origin.alpha)}s"
-    title += f", if {record.names.expression(origin.subset)}" if origin.subset else ""
+    title += f", if {results.sharing.names.expression(origin.subset)}" if origin.subset else ""
     yield image("Values of the regimes", comparison.plot)
     yield html_table(
         title, (regime_name(record, name) for name in table.index), {**columns, "p value": p_values(table["pvalue"])}
@@ -148,7 +148,7 @@ def _subgroups(results: AnalysisResults) -> Iterable[str]:
     record, rows = results.record, []
     for by, group in table.index:
         answers = {"True": "yes", "False": "no"} if is_condition(parse_expression(by)) else {}
-        rows.append(f"{record.names.expression(by)}: {answers.get(group, group)}")
+        rows.append(f"{results.sharing.names.expression(by)}: {answers.get(group, group)}")
     first, second = table["first"].iloc[0], table["second"].iloc[0]
     title = f"Difference in the {outcome_name(record)}: {pair_words(record, first, 'minus', second)}"
     notes = [subgroups.summary().notes for subgroups in results.subgroups]
@@ -208,7 +208,7 @@ def value_table(results: AnalysisResults) -> TextTable:
     value, record, regime = results.value, results.record, results.options.get("value", {}).get("regime")
     cell = with_interval([value.estimate, *value.conf_int(results.alpha)], decimals_for(value.se))
     name, subset = regime_name(record, describe(regime)), origin_of(value).subset
-    name += f", if {record.names.expression(subset)}" if subset else ""
+    name += f", if {results.sharing.names.expression(subset)}" if subset else ""
     return TextTable(
         f"{capital(outcome_name(record))}, with its {level(results.alpha)}", [name], [[cell]], ["Estimate"]
     )

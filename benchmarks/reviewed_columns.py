@@ -1,6 +1,6 @@
 """Measure `reviewed=` and `population=`, for docs/reviewed-columns.md. It resumes from benchmarks/runs/.
 
-    python benchmarks/reviewed_columns.py [--replications 1000] [--nwtco FOLDER]
+    python benchmarks/reviewed_columns.py [--replications 300] [--nwtco FOLDER]
 
 The folder holds twophase_nwtco.csv, its subsamples, and the survey package's errors on them.
 """
@@ -87,7 +87,7 @@ def nwtco_rows(folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--nwtco", type=Path)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ssdtr.SsdtrWarning)

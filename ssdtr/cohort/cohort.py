@@ -12,7 +12,8 @@ import numpy as np
 from ssdtr.cohort.census import Census
 from ssdtr.cohort.counts import CohortCounts, count_patients
 from ssdtr.cohort.designs import DesignSpec, learn_designs
-from ssdtr.cohort.inclusion import Exclusions, InclusionRules, split_main_table
+from ssdtr.cohort.inclusion import Exclusions, InclusionRules
+from ssdtr.cohort.main_table import split_main_table
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.review import Review, learn_review
 from ssdtr.cohort.sizes import check_clusters, refuse_early

@@ -181,8 +181,8 @@ def learn_features(spec: Spec, designs: Sequence[tuple[Design, int | None]], lab
         blanks = {is_blank(labeled.columns[name]).tobytes() for name in formula.columns}
         marked = (name for source in surrogates for name in source.marked)
         by_formula[formula] += [places[name] for name in marked if is_blank(labeled.columns[name]).tobytes() in blanks]
-    if len(roles) > 2 * limits.DESIGN_COLUMNS:
-        raise LimitError(f"The imputer would get {len(roles):,} columns; the limit is {2 * limits.DESIGN_COLUMNS:,}.")
+    if len(roles) > limits.IMPUTER_COLUMNS:
+        raise LimitError(f"The imputer would get {len(roles):,} columns; the limit is {limits.IMPUTER_COLUMNS:,}.")
     allowed = {}
     for name in (*spec.outcomes, *spec.from_charts):
         allowed[name] = np.arange(len(roles)) < len(shared)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from ssdtr.cohort.censored_surrogates import spell_out_censored
+from ssdtr.cohort.events import spell_out_censored
 from ssdtr.cohort.reviewed import ReviewedColumn
 from ssdtr.cohort.stage_spec import StageSpec, parse_condition, right_side, text_of
 from ssdtr.cohort.timeline import Timeline, check_timeline, in_context, time_columns

@@ -23,7 +23,7 @@ def rank_by_content(x: np.ndarray, y: np.ndarray, groups: np.ndarray) -> np.ndar
     groups : (patients,)
         Each patient's cluster, or own number, from 0 and without gaps.
     """
-    by_features, by_all = (np.bincount(groups, _signature(own)).round(8) for own in (x, np.vstack([x, y])))
+    by_features, by_all = (np.bincount(groups, _signature(rows)).round(8) for rows in (x, np.vstack([x, y])))
     # Ties are shuffled. Sorted by outcome, every fold would mirror the others, and none be truly held out.
     shuffled = np.random.default_rng(0).permutation(len(by_all))[np.argsort(np.argsort(by_all, kind="stable"))]
     return np.argsort(np.lexsort([shuffled, by_features]))[groups]

@@ -76,7 +76,9 @@ class Checkpoint:
             for label, arguments in describe(methods).items()
             if (self.methods.get(label), self._declared_by.get(label)) != (arguments, __version__)
         }
-        self._append({"method": label, "arguments": own, "ssdtr": __version__} for label, own in new.items())
+        self._append(
+            {"method": label, "arguments": arguments, "ssdtr": __version__} for label, arguments in new.items()
+        )
         self.methods.update(new)
         self._declared_by.update(dict.fromkeys(new, __version__))
 

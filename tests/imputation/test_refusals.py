@@ -44,7 +44,7 @@ def test_an_unusable_surrogate_is_named(data, terms, error, message):
 
 
 def test_too_many_features_are_refused(data, monkeypatch):
-    monkeypatch.setattr("ssdtr.limits.DESIGN_COLUMNS", 4)
+    monkeypatch.setattr("ssdtr.limits.IMPUTER_COLUMNS", 8)
     stages = [ssdtr.Stage("Y ~ x * A", "A ~ I(x ** 2) + I(x ** 3) + sin(x)")]
     with pytest.raises(LimitError, match="The imputer would get 9 columns"):
         ssdtr.QLearning(stages, data, "W + log(W) + sqrt(W)")

@@ -61,12 +61,12 @@ class Crosscheck(Tabular):
 
     def __init__(self, rows: Sequence[Row], outputs: Outputs, facts: dict[str, object], notes: list[str]) -> None:
         self._rows, self._outputs, self._facts, self._notes = rows, outputs, facts, notes
-        found = [
+        records = [
             {**asdict(row), "difference": row.ours - row.theirs, "verdict": row.verdict, "reason": row.reason}
             for row in rows
         ]
         columns = ["ours", "theirs", "difference", "verdict", "reason", "reproduced", "tolerance"]
-        self.table = pd.DataFrame(found).set_index(["part", "quantity"])[columns]
+        self.table = pd.DataFrame(records).set_index(["part", "quantity"])[columns]
         self.ok = all(row.verdict != DISAGREES for row in rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -95,7 +95,8 @@ class Crosscheck(Tabular):
         }
         width = max(len(row.quantity) for row in self._rows)
         tables = [
-            frame_table(str(part), own.droplevel("part"), pad=width) for part, own in shown.groupby("part", sort=False)
+            frame_table(str(part), rows.droplevel("part"), pad=width)
+            for part, rows in shown.groupby("part", sort=False)
         ]
         faults = [f"{row.part}, {row.quantity}: {row.reason}" for row in self._rows if row.verdict == DISAGREES]
         notes = [*(f"In SSOPRL: {DEPARTURES[name]}" for name in cited), *self._notes, *faults]

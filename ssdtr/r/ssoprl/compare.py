@@ -112,20 +112,22 @@ def _same_inputs(model: QLearning, equations: Equations, outputs: Outputs) -> It
     rewrite = partial(equations.supervised, plain.bandwidths)
     yield from _rows("Supervised", problem, plain.numbers, _arrays(theirs["supervised"]), rewrite, tolerance)
     pairs = zip(ours.read_propensities(fit), _arrays(theirs["propensities"]).values(), strict=True)
-    for number, (own, other) in enumerate(pairs, 1):
-        at = np.argmax(np.abs(own - other))
-        yield Row("Propensities", f"stage {number}, furthest apart", own[at], other[at], _TOLERANCE, own[at])
+    for number, (in_python, other) in enumerate(pairs, 1):
+        at = np.argmax(np.abs(in_python - other))
+        yield Row(
+            "Propensities", f"stage {number}, furthest apart", in_python[at], other[at], _TOLERANCE, in_python[at]
+        )
     part, rewrite = "Semi-supervised, same imputations", partial(equations.semi_supervised, imputed, refit.bandwidths)
     yield from _rows(part, problem, refit.numbers, _arrays(theirs["semi_supervised"]), rewrite, tolerance)
 
 
 def _end_to_end(model: QLearning, equations: Equations, outputs: Outputs) -> Iterator[Row]:
     problem, seeds, keys = equations.problem, len(outputs.by_seed), ("params", "value")
-    own, rewrites = [], []
+    in_python, rewrites = [], []
     for seed in progress(range(seeds), "Running ssdtr"):
         fit = model.fit("refit", imputer=outputs.imputer, cov_type="paper", seed=seed)
         fitted = ours.read_fit(fit, problem)
-        own.append(fitted.numbers)
+        in_python.append(fitted.numbers)
         rewrites.append(partial(equations.semi_supervised, ours.read_imputations(fit), fitted.bandwidths))
     theirs = [_arrays(run) for run in outputs.by_seed]
 
@@ -137,20 +139,20 @@ def _end_to_end(model: QLearning, equations: Equations, outputs: Outputs) -> Ite
 
     # A prediction interval for the difference between one run of each side, Bonferroni-corrected over the rows.
     width = special.stdtrit(2 * seeds - 2, 1 - _FALSE_ALARMS / 2 / (len(problem.terms) + 1))
-    variances = [over_seeds(partial(np.var, ddof=1), runs) for runs in (own, theirs)]
+    variances = [over_seeds(partial(np.var, ddof=1), runs) for runs in (in_python, theirs)]
     tolerance = {key: width * np.sqrt(variances[0][key] + variances[1][key]) for key in keys}
-    means = over_seeds(np.mean, own), over_seeds(np.mean, theirs)
+    means = over_seeds(np.mean, in_python), over_seeds(np.mean, theirs)
     return _rows("Semi-supervised, end to end", problem, *means, rewrite, tolerance)
 
 
-def _arrays(found: dict[str, list[float]]) -> Numbers:
-    return {key: np.array(values, dtype=float) for key, values in found.items()}
+def _arrays(lists: dict[str, list[float]]) -> Numbers:
+    return {key: np.array(values, dtype=float) for key, values in lists.items()}
 
 
 def _rows(
     part: str,
     problem: Problem,
-    own: Numbers,
+    in_python: Numbers,
     theirs: Numbers,
     rewrite: Callable[[Collection[str]], Numbers],
     tolerance: Numbers,
@@ -165,9 +167,9 @@ def _rows(
     }
     paper, departed = rewrite(()), rewrite(DEPARTURES)
     without = {name: rewrite(DEPARTURES.keys() - {name}) for name in DEPARTURES}
-    for key, values in own.items():
+    for key, values in in_python.items():
         for at, label in enumerate(labels[key]):
             end, allowed = departed[key][at], tolerance[key][at]
             rounding = 1e-10 * abs(end) + 1e-6 * allowed
-            matter = tuple(name for name, found in without.items() if abs(found[key][at] - end) > rounding)
+            matter = tuple(name for name, numbers in without.items() if abs(numbers[key][at] - end) > rounding)
             yield Row(part, label, values[at], theirs[key][at], allowed, values[at] + end - paper[key][at], matter)

@@ -71,8 +71,8 @@ class Equations:
         )
         theta = _solve_on_unlabeled(problem.unlabeled, means)
         residuals = errors.copy()
-        for train, own in _refit_splits(problem.fold, departures):
-            residuals[:, own] -= _refit_corrections(labeled, errors, train, labeled, departures)[:, own]
+        for train, held_out in _refit_splits(problem.fold, departures):
+            residuals[:, held_out] -= _refit_corrections(labeled, errors, train, labeled, departures)[:, held_out]
         (r1, r2, r11, r12), (x1, x2), beta = residuals, _designs(labeled), theta[1][0]
         q2 = (_designs(problem.unlabeled)[1] @ theta[1]).mean() if "mean Q2" in departures else x2[:, 1:] @ theta[1][1:]
         second = np.column_stack([r12 - beta * r11 - q2 * r1, x2[:, 1:] * (r2 - beta * r1)[:, None]])
@@ -109,8 +109,8 @@ class Equations:
         # SSOPRL sorts the patients by fold, and then treats the sorted rows as if they were not.
         unsorted = np.argsort(np.argsort(problem.fold, kind="stable"))
         residuals = targets.copy()
-        for train, own in _refit_splits(problem.fold[unsorted], departures):
-            residuals[:, own] -= refitted(rule, imputed.labeled, train)[:, own]
+        for train, held_out in _refit_splits(problem.fold[unsorted], departures):
+            residuals[:, held_out] -= refitted(rule, imputed.labeled, train)[:, held_out]
         if "row order" in departures:
             influence = [stage[unsorted] for stage in influence]
         q2 = rule.rest_of_q2 if "Q2 without Y1" in departures else rule.q[1]
@@ -186,7 +186,7 @@ def _design_at_best_arm(stage: StageArrays, theta: np.ndarray) -> np.ndarray:
 def _refit_splits(fold: np.ndarray, departures: Collection[str]) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return pairs of masks: the patients that a refit is trained on, and those that it is applied to."""
     if "refit by fold" in departures:
-        return [(fold != own, fold == own) for own in range(FOLDS)]
+        return [(fold != number, fold == number) for number in range(FOLDS)]
     return [(fold >= 0, fold >= 0)]
 
 
@@ -207,11 +207,11 @@ def _refit_corrections(
     both = np.hstack([x1, x2[:, 1:]]), np.hstack([new1, new2[:, 1:]])
     constant = x1[:, :1], new1[:, :1]
     regressors = both, both if "Y2 on X1" in departures else (x2[:, 1:], new2[:, 1:]), constant, constant
-    found = []
+    corrections = []
     for (x, new), error in zip(regressors, errors, strict=True):
         kept = _independent_columns(x[train])
-        found.append(new[:, kept] @ np.linalg.lstsq(x[train][:, kept], error[train], rcond=None)[0])
-    return np.stack(found)
+        corrections.append(new[:, kept] @ np.linalg.lstsq(x[train][:, kept], error[train], rcond=None)[0])
+    return np.stack(corrections)
 
 
 def _solve_on_unlabeled(unlabeled: Arrays, means: np.ndarray) -> list[np.ndarray]:
@@ -249,7 +249,7 @@ def _nuisance_influence(
     smooth = [expit(sides[at] * stages[at].contrast(rule.theta[at]) / widths[at]) for at in (0, 1)]
     rule_residuals = early + (smooth[1] * rule.inverses[1] if "unit bandwidth" in departures else w2) * late, w1 * late
     weighted = w1 * (early + (0 if "second weight" in departures else w2 * late)), w1 * w2 * late
-    gradients, found = [], np.zeros(n)
+    gradients, through_propensities = [], np.zeros(n)
     for at, (stage, on_q) in enumerate(zip(stages, (1 - w1, w1 * (1 - w2)), strict=True)):
         gradient = on_q @ _design_at_best_arm(stage, rule.theta[at]) / n
         moved = sides[at] * smooth[at] * (1 - smooth[at]) / widths[at] * rule.inverses[at] * rule_residuals[at]
@@ -260,8 +260,10 @@ def _nuisance_influence(
         information = (z.T * variance) @ z / n
         if "scalar information" in departures:
             information = z.mean(axis=0) @ (variance @ z) * np.eye(len(information))
-        found -= scores @ np.linalg.solve(information, weighted[at] @ scores / n)
-    return found + np.hstack(influence[::-1] if "stage order" in departures else influence) @ np.concatenate(gradients)
+        through_propensities -= scores @ np.linalg.solve(information, weighted[at] @ scores / n)
+    return through_propensities + np.hstack(
+        influence[::-1] if "stage order" in departures else influence
+    ) @ np.concatenate(gradients)
 
 
 def _numbers(theta: list[np.ndarray], influence: list[np.ndarray], value: float, on_value: np.ndarray) -> Numbers:

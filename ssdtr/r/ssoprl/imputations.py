@@ -29,8 +29,8 @@ def fixed_imputations(problem: Problem) -> Imputed:
     history = np.vstack([arrays.stages[1].assignment[:, problem.always_known] for arrays in both])
     treated = np.concatenate([arrays.stages[1].treated for arrays in both])
     chance = np.clip(_ridge(history, treated[None, :n])[0], 0.1, 0.9)
-    found = np.vstack([_ridge(surrogates, products(*problem.labeled.outcomes)), 1 / np.abs(1 - treated - chance)])
-    return Imputed(found[:, :n], found[:, n:])
+    predictions = np.vstack([_ridge(surrogates, products(*problem.labeled.outcomes)), 1 / np.abs(1 - treated - chance)])
+    return Imputed(predictions[:, :n], predictions[:, n:])
 
 
 def _ridge(x: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -180,20 +180,20 @@ def _columns(
     designs: DesignSpec, layouts: list[_Layout], used: np.ndarray, patients: Patients
 ) -> list[list[np.ndarray]]:
     """Return one chunk's arrays, in a list so that chunks add up to the list of them all."""
-    size, found = patients.size, []
+    size, arrays = patients.size, []
     rows = {**dict.fromkeys(designs.spec.outcomes, np.zeros(size)), **patients.columns}
     for stage, layout in zip(designs.stages, layouts, strict=True):
         decision = stage.decision
         assert stage.propensity is not None
         before, after = decision.under_each_arm(rows, size, layout.effects)[:, :, 0]
-        found += [
+        arrays += [
             decision.q.matrix(rows, size, layout.main)[:, 0].T,
             (after - before).T / layout.step,
             decision.received(rows[decision.treatment]).astype(float),
             np.nan_to_num(stage.propensity.design.matrix(rows, size)[:, 0].T, posinf=0, neginf=0),
         ]
     outcomes = np.column_stack([np.asarray(rows[name]) for name in designs.spec.outcomes])
-    return [[*found, outcomes, designs.features.build(patients)[used].T]]
+    return [[*arrays, outcomes, designs.features.build(patients)[used].T]]
 
 
 def _gather(chunks: list[list[np.ndarray]]) -> Arrays:

@@ -63,8 +63,8 @@ class Outputs:
         return outputs
 
     def _is_whole(self, problem: Problem) -> bool:
-        def shapes(found: dict[str, list[float]]) -> dict[str, tuple[int, ...]]:
-            return {name: np.array(values, dtype=float).shape for name, values in found.items()}
+        def shapes(lists: dict[str, list[float]]) -> dict[str, tuple[int, ...]]:
+            return {name: np.array(values, dtype=float).shape for name, values in lists.items()}
 
         same, terms, patients = self.same_imputations, (len(problem.terms),), (problem.labeled.size,)
         fits = [same["supervised"], same["semi_supervised"], *self.by_seed]
@@ -119,7 +119,7 @@ class Reference:
         labeled = {"Ys": problem.labeled.outcomes.T, **_matrices(problem.labeled)}
         sent = {"labelled": labeled, "unlabelled": _matrices(problem.unlabeled), "names": _names(problem)}
         try:
-            found = self.driver.call("run", str(self.file), sent, learner, fold, seed, given)
+            answer = self.driver.call("run", str(self.file), sent, learner, fold, seed, given)
         except RError as error:
             advice = (
                 "Rescale covariates that are very large, and merge levels that few labelled patients have."
@@ -128,17 +128,17 @@ class Reference:
             )
             known = "" if self.commit else f" Its utils.R is not that of commit {COMMIT[:7]}: check that one out."
             raise EstimationError(f'SSOPRL stopped with "{error}".{known or " " + advice}') from None
-        return {part: {name: values.tolist() for name, values in own.items()} for part, own in found.items()}
+        return {part: {name: values.tolist() for name, values in numbers.items()} for part, numbers in answer.items()}
 
 
 def _matrices(arrays: Arrays) -> dict[str, np.ndarray]:
-    found = {}
+    matrices = {}
     for number, stage in enumerate(arrays.stages, 1):
-        found[f"H{number}0"] = stage.main[:, number - 1 :]
-        found[f"H{number}1"] = stage.tailoring
-        found[f"H{number}1.A{number}"] = stage.treated[:, None] * stage.tailoring
-        found[f"H{number}check"] = stage.assignment
-    return {**found, "Uvec": arrays.features}
+        matrices[f"H{number}0"] = stage.main[:, number - 1 :]
+        matrices[f"H{number}1"] = stage.tailoring
+        matrices[f"H{number}1.A{number}"] = stage.treated[:, None] * stage.tailoring
+        matrices[f"H{number}check"] = stage.assignment
+    return {**matrices, "Uvec": arrays.features}
 
 
 def _names(problem: Problem) -> dict[str, Any]:

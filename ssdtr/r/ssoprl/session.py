@@ -28,8 +28,8 @@ def _r_version() -> tuple[int, int] | None:
         answer = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=60, check=False)
     except (OSError, subprocess.SubprocessError):
         return None
-    found = re.search(r"R version (\d+)\.(\d+)", answer.stdout + answer.stderr)
-    return (int(found[1]), int(found[2])) if found else None
+    match = re.search(r"R version (\d+)\.(\d+)", answer.stdout + answer.stderr)
+    return (int(match[1]), int(match[2])) if match else None
 
 
 def _which_rpy2() -> str:
@@ -93,10 +93,10 @@ class Script:
         rinterface = _interface()
         # Caught in R, an error is not also printed there.
         guarded = rinterface.evalr("function(f, ...) tryCatch(list(f(...)), error = conditionMessage)")
-        found = guarded(self._functions[name], *map(_to_r, arguments))
-        if isinstance(found, rinterface.StrSexpVector):
-            raise RError(" ".join(found[0].split()))
-        return _from_r(found[0])
+        answer = guarded(self._functions[name], *map(_to_r, arguments))
+        if isinstance(answer, rinterface.StrSexpVector):
+            raise RError(" ".join(answer[0].split()))
+        return _from_r(answer[0])
 
 
 def _to_r(value: Any) -> Any:

@@ -77,7 +77,7 @@ def within_groups(design, options, by, learned, seed):
     return [*(truth.between(table["lower"], table["upper"]) * 1.0).mask(table["se"].isna()), groups.pvalue < 0.05]
 
 
-def subgroups(jobs, count=400):
+def subgroups(jobs, count=300):
     rows = []
     for at, (name, case) in enumerate(GROUPS.items()):
         n = count // 2 if case[-1] else count
@@ -97,7 +97,7 @@ def limits_hold(design, options, seed):
     return [*map(float, held), widths[0] / widths[1]]
 
 
-def bounds(jobs, count=300):
+def bounds(jobs, count=200):
     cases = {
         "A number": ({}, {}),
         "A number; enriched review": ({}, {"enriched": True}),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ssdtr.display.names import is_condition
+from ssdtr.display.names import Names, is_condition
 from ssdtr.display.printable import Tabular
 from ssdtr.display.wording import capital
 from ssdtr.errors import DataError, DataWarning, EstimationWarning, listing, warn
@@ -47,6 +47,7 @@ class Subgroups(Tabular):
         self.first, self.second, self.by, self._origin = pair.first, pair.second, by, pair.origin
         grouping = Grouping.read(pair.source.analysis, by, "by")
         self._node, (groups, self._notes) = grouping.node, _judged_groups(pair, grouping)
+        self._words = Names(pair.source.analysis.cohort.spec.column_labels).expression(grouping.node)
         by_group, index = list(groups.values()), pd.Index(groups, name=by)
         differences = [pair.difference(values) for values in by_group]
         self.table = pd.DataFrame([difference.test(pair.origin.alpha) for difference in differences], index)
@@ -59,9 +60,8 @@ class Subgroups(Tabular):
             self._notes.append(message)
 
     def _names(self) -> list[str]:
-        words = self._origin.record.names.expression(self._node)
         answers = {True: "yes", False: "no"} if is_condition(self._node) else {}
-        return [f"{words}: {answers.get(level, level)}" for level in self.table.index]
+        return [f"{self._words}: {answers.get(level, level)}" for level in self.table.index]
 
     def summary(self) -> Summary:
         """Return a statsmodels summary, whose first note is the finding."""
@@ -73,7 +73,7 @@ class Subgroups(Tabular):
         title = f"{capital(outcome_name(origin.record))}: {self.first} minus {self.second}"
         verdict = "varies" if self.pvalue < origin.alpha else "does not clearly vary"
         test = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
-        finding = f"The difference {verdict} by {origin.record.names.expression(self._node)} ({test})."
+        finding = f"The difference {verdict} by {self._words} ({test})."
         if np.isnan(self.pvalue):
             finding = "The two regimes treat every patient alike, so there is nothing to test."
         caution = (

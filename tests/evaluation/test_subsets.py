@@ -214,3 +214,9 @@ def test_groups_that_a_design_cannot_have(fit):
     setting = ssdtr.datasets.setting("continuous")
     with pytest.raises(ssdtr.InputError, match="has no subset="):
         setting.model(setting.simulate(100, 200, seed=0)).fit("refit").value(subset="O1 == 1")
+
+
+def test_a_column_outside_the_model_keeps_its_readers_name():
+    groups = fitted(labels={"sex": "Sex at birth"}).compare(cv=None).subgroups("1", "0", by="sex")
+    assert "vary by Sex at birth" in groups.summary().notes[0]
+    assert groups.table.index.name == "sex"

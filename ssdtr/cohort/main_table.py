@@ -53,7 +53,9 @@ def split_main_table(
         return split_main_table(spec, candidates.whole, known_elsewhere)
     spec = follow_up.spec
     check_survivors(spec, patients)
-    spec = replace(spec, predictors=tuple(_hide_times_of_unread(spec, patients)))
+    # The patients of a further table have no times.
+    if known_elsewhere is None:
+        spec = replace(spec, predictors=tuple(_hide_times_of_unread(spec, patients)))
     spec, if_skipped = without_recorded(spec, patients.as_candidates, known_elsewhere)
     rules = InclusionRules(replace(follow_up, spec=spec), kinds, if_skipped, _told_by_review(follow_up, spec, patients))
     patients = rules.patients(table, columns)

@@ -1,6 +1,7 @@
 """Covariates, treatments and membership that only the review reveals."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -189,6 +190,20 @@ def test_a_censored_time_that_everyone_has(kind):
     )
     assert (np.abs(fit.params - whole.params) < 3 * fit.bse).all()
     assert fit.efficiency().table["efficiency"].median() > 1.3
+
+
+@pytest.mark.parametrize("kind", [cohorts.treatment, cohorts.membership])
+def test_a_reviewed_time_gives_the_same_fit_with_the_unread_in_a_further_table(kind):
+    study, data, options = hidden(kind, with_outcome=False)
+    rng, read = np.random.default_rng(1), data.notna().all(axis=1)
+    death, leaving = rng.exponential(np.exp(1 + 0.4 * data["Y"])), rng.exponential(8, len(data))
+    timed = data.assign(time=np.minimum(death, leaving), dead=1.0 * (death < leaving))
+    data = timed.assign(time=timed["time"].where(read), dead=timed["dead"].where(read))
+    stages = [replace(study.stages[0], q="Surv(time, dead)" + study.stages[0].q[1:], horizon=3)]
+    model = partial(ssdtr.QLearning, stages, imputation=study.imputation, **options)
+    assert_same(model(data).fit(), model(data[read], unlabeled=data[~read].drop(columns=["time", "dead"])).fit())
+    with pytest.raises(ssdtr.DataError, match="to data"):
+        model(timed[read], unlabeled=timed[~read])
 
 
 @pytest.mark.parametrize("method", ["augmented", "supervised"])

@@ -176,7 +176,8 @@ def _codes(block: Rows, feature: Feature, extra: Mapping[str, Kind]) -> np.ndarr
         None,
         lambda: np.unique(numbers(column), return_inverse=True),
     )
-    return feature.codes(values)[places]
+    ends = np.searchsorted(values, [*feature.cuts, np.inf], side="right")
+    return np.repeat(np.arange(len(ends) + 1), np.diff(ends, prepend=0, append=len(values)))[places]
 
 
 def _tables(

@@ -106,10 +106,11 @@ def tabulate(
         return sums.reshape(-1, *shape)
 
     sizes = [feature.size + 1 for feature in bins]
-    return (
-        *(table(code, size) for code, size in zip(codes, sizes, strict=True)),
-        *(table(codes[i] * sizes[j] + codes[j], sizes[i], sizes[j]) for i, j in _pairs(len(bins), depth)),
-    )
+    pairs = [table(codes[i] * sizes[j] + codes[j], sizes[i], sizes[j]) for i, j in _pairs(len(bins), depth)]
+    if not pairs:
+        return tuple(map(table, codes, sizes))
+    # The first pairs are those of the first feature with each other, so their margins are the one-way tables.
+    return pairs[0].sum(axis=2), *(pair.sum(axis=1) for pair in pairs[: len(bins) - 1]), *pairs
 
 
 def _reward(sums: np.ndarray, least: float) -> np.ndarray:

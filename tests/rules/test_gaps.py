@@ -1,5 +1,6 @@
 """Where a rule leaves the data, and the cases and questions that it sets aside."""
 
+import json
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import expit
 
 import ssdtr
 from ssdtr.results.fit import rules_of
+from ssdtr.rules.storage import write_document
 
 
 def cohort(seed=0, size=3000, closed=lambda data: data["age"] > 70, slope=0.0):
@@ -100,3 +102,22 @@ def test_a_tree_refuses_a_column_that_only_the_reviewed_have_until_it_is_declare
     with warnings.catch_warnings(action="ignore"):
         fit = ssdtr.QLearning([ssdtr.Stage("Y ~ smoker + age * A", "A ~ 1")], data, "W", reviewed=["smoker"]).fit()
     assert list(fit.tree(features=["smoker"]).table["treatment"]) == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "edit", "message"),
+    [
+        ("fit", lambda saved: saved["stages"][0]["gaps"][0].update(arm=2), "its gaps do not fit"),
+        ("fit", lambda saved: saved["stages"][0].update(arms=[0]), "its arms do not fit"),
+        ("fit", lambda saved: saved["columns"].pop("age"), "a column that it does not list"),
+        ("tree", lambda saved: saved["stages"][0].update(fallback=[0]), "does not list the arms"),
+    ],
+)
+def test_a_saved_rule_whose_parts_do_not_fit_is_refused(kind, edit, message, tmp_path):
+    fit, path = fitted(cohort(size=600)), tmp_path / "rule.json"
+    (fit if kind == "fit" else fit.tree(depth=1)).save(path)
+    saved = json.loads(path.read_text())[kind]
+    edit(saved)
+    write_document(kind, saved, path)
+    with pytest.raises(ssdtr.FileError, match=message):
+        ssdtr.load(path)

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from ssdtr.cohort.stages import LearnedStage
 from ssdtr.equations.arrays import total
 from ssdtr.equations.covariance import HC3, score_covariance
 from ssdtr.equations.sample import Block
@@ -22,11 +23,10 @@ _LEVEL = 0.01
 def confounding_warnings(analysis: Analysis) -> Iterator[str]:
     """Yield a warning for each stage at which the two differ clearly, and by enough to matter.
 
-    It looks only where the propensity has terms that the Q formula lacks. `analysis` is the supervised one.
-    It has ample power, and costs no pass over the unlabelled patients.
+    `analysis` is the supervised one. It has ample power, and costs no pass over the unlabelled patients.
     """
     cohort = analysis.cohort
-    wider = [at for at, s in enumerate(cohort.spec.stages) if s.propensity and set(s.propensity.terms) - set(s.q.terms)]
+    wider = [at for at, stage in enumerate(cohort.designs.stages) if _has_more_in_propensity(stage)]
     # Under randomisation the two can differ as well, if the effect is not linear, but neither is confounded.
     stages = [at for at in wider if not cohort.spec.balanced and _depends_on_history(analysis, at)]
     if not stages:
@@ -51,6 +51,14 @@ def confounding_warnings(analysis: Analysis) -> Iterator[str]:
                 f"{pvalue:.2g} for all the effects), which it would not if the Q models were right. Use ssdtr.DWOLS, "
                 "whose rule needs only one of the two models, or add what is missing to the Q formulas."
             )
+
+
+def _has_more_in_propensity(stage: LearnedStage) -> bool:
+    """Tell whether the Q formula lacks more of the propensity than the search for single terms has already tried."""
+    known = {frozenset(term) for term in stage.q.design.formula.terms}
+    columns = stage.propensity.design.columns if stage.propensity else ()
+    further = [column for column in columns if frozenset(node for node, _ in column.parts) not in known]
+    return len(further) > 2 or any(len(column.parts) > 1 for column in further)
 
 
 def _wald(values: np.ndarray, covariance: np.ndarray) -> float:

@@ -85,7 +85,8 @@ class InclusionRules:
             reviewable, blank = self.reviewable(patients, name), is_blank(columns[name])
             if (known := reviewable & ~blank).any():
                 raise DataError(
-                    f"The outcome {name!r} is known in {table.rows(known)}. Move reviewed patients to data."
+                    f"The outcome {name!r} is known in {table.rows(known)}. Move reviewed patients to data, "
+                    "and any others who have it."
                 )
             if (lacking := patients.has_outcome(position) & ~reviewable & blank).any():
                 raise DataError(

@@ -77,7 +77,7 @@ def test_the_ineligible_carry_back_their_own_outcome(has_outcome):
 def test_review_that_follows_eligibility_warns_and_the_advice_works(recwarn):
     data = FULL.assign(R=FULL.site < 8)
     data.loc[np.where(data.R, data.index % 10 == 0, data.index % 3 > 0), ["Y1", "Y2"]] = np.nan
-    decisions = [ssdtr.Stage("Y1 ~ X * A1", "A1 ~ 1"), ssdtr.Stage("Y2 ~ V * A2", "A2 ~ 1", eligible="R == 0")]
+    decisions = [ssdtr.Stage("Y1 ~ X * A1", "A1 ~ 1"), ssdtr.Stage("Y2 ~ Y1 + V * A2", "A2 ~ 1", eligible="R == 0")]
     ssdtr.QLearning(decisions, data, "W1 + W2")
     assert 'label_probability="~ I(R == 0)"' in str(recwarn.pop(ssdtr.DataWarning).message)
     fit = ssdtr.QLearning(decisions, data, "W1 + W2", label_probability="~ I(R == 0)").fit()

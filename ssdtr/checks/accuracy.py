@@ -14,14 +14,13 @@ from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.follow_up import holds
 from ssdtr.cohort.patients import Patients
 from ssdtr.cohort.stage_spec import parse_condition, text_of
-from ssdtr.display.inference import critical_value
+from ssdtr.display.inference import critical_value, interval_names
 from ssdtr.display.printable import Tabular
 from ssdtr.display.wording import arm_name
 from ssdtr.errors import DataError, InputError, listing
 from ssdtr.fitting.further_columns import column_names, kind_of, read_from_table
 from ssdtr.formula.columns import YES_NO, Coded, Column, Label, as_coded, is_blank, levels_in_use
 from ssdtr.record.record import Record, pick_stage
-from ssdtr.record.summary import interval_names
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary

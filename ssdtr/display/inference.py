@@ -146,3 +146,8 @@ class Inference:
                 chi2=statistic, statistic=statistic, df_denom=rank, distribution="chi2", distargs=(rank,)
             )
         return ContrastResults(F=statistic / rank, df_denom=self._df, df_num=rank)
+
+
+def interval_names(alpha: float) -> tuple[str, str]:
+    critical_value(alpha, None)  # Refuses what is no level.
+    return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"

@@ -67,9 +67,9 @@ class Step(ABC):
         """Return the steps whose probabilities weight those rows."""
         return ()
 
+    @abstractmethod
     def add_weighting(self, gradient: Differentiator, terms: np.ndarray) -> None:
         """Add the derivative of terms that hold this step's weight as a factor."""
-        raise NotImplementedError
 
     @abstractmethod
     def in_value(self, trim: float, augmented: bool) -> Step:

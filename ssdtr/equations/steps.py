@@ -109,6 +109,9 @@ class Decision(Step):
     def weighted_by(self, regime: Regime) -> Sequence[Step]:
         return regime.losses_before(self)
 
+    def add_weighting(self, gradient: Differentiator, terms: np.ndarray) -> None:
+        """Q-learning's weight is 1, which has no derivative."""
+
     def in_value(self, trim: float, augmented: bool) -> Step:
         return self.as_kind(WeightedDecision, trim=trim, augmented=augmented)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ssdtr.display.inference import critical_value
+from ssdtr.display.inference import critical_value, interval_names
 from ssdtr.display.printable import Printable, Tabular
 from ssdtr.display.wording import capital
 from ssdtr.errors import EstimationWarning, InputError, check_choice, warn
@@ -58,7 +58,6 @@ class Value(Printable):
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a statsmodels summary, with the interval at level 1 − `alpha`."""
         from ssdtr.display.tables import TextSummary, facts_table, frame_table
-        from ssdtr.record.summary import interval_names
 
         origin = self._origin
         lines = {"Regime": origin.values.descriptions[0], **origin.lines()}
@@ -186,7 +185,6 @@ class Comparison(Tabular):
     def summary(self) -> Summary:
         """Return a statsmodels summary."""
         from ssdtr.display.tables import TextSummary, facts_table, frame_table
-        from ssdtr.record.summary import interval_names
 
         origin, record = self._origin, self._origin.record
         headers = ["estimate", "std err", *interval_names(origin.alpha)]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ssdtr.display.inference import interval_names
 from ssdtr.display.names import Names, is_condition
 from ssdtr.display.printable import Tabular
 from ssdtr.display.wording import capital
@@ -66,7 +67,6 @@ class Subgroups(Tabular):
     def summary(self) -> Summary:
         """Return a statsmodels summary, whose first note is the finding."""
         from ssdtr.display.tables import TextSummary, frame_table
-        from ssdtr.record.summary import interval_names
 
         origin, headers = self._origin, ["estimate", "std err", *interval_names(self._origin.alpha), "p value"]
         shown = pd.concat([self.counts["patients"], self.table.set_axis(headers, axis=1)], axis=1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssdtr.display.inference import critical_value, p_values
+from ssdtr.display.inference import critical_value, interval_names, p_values
 from ssdtr.display.tables import TextSummary, TextTable, facts_table, frame_table
 from ssdtr.display.wording import LINEAR_FOR_BINARY
 from ssdtr.record.record import FLOW, FitInfo, Record, StageRecord, largest_total
@@ -16,11 +16,6 @@ from ssdtr.record.record import FLOW, FitInfo, Record, StageRecord, largest_tota
 # With no effect at all the share is about 0.95, and with none in half of the patients about 0.48.
 _MANY_UNCERTAIN = 0.4
 _MANY_OUT_OF_RANGE = 0.05
-
-
-def interval_names(alpha: float) -> tuple[str, str]:
-    critical_value(alpha, None)  # Refuses what is no level.
-    return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
 
 
 def sample_facts(facts: FitInfo) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ssdtr.display.inference import critical_value
+from ssdtr.display.inference import critical_value, interval_names
 from ssdtr.display.printable import Tabular
 from ssdtr.errors import EstimationError, EstimationWarning, InputError, check_choice, check_count, warn
 from ssdtr.fitting.analysis import Analysis
@@ -58,7 +58,6 @@ class Bootstrap(Tabular):
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a statsmodels summary, with intervals at level 1 − `alpha`."""
         from ssdtr.display.tables import TextSummary, facts_table, frame_table
-        from ssdtr.record.summary import interval_names
 
         facts = {
             "Resamples": len(self.draws),

@@ -42,14 +42,17 @@ def test_the_propensity_is_a_logistic_model_over_the_open_arms(terms):
     expected = np.mean(3 * (first == 0) * (data["Y1"] + (second == 1) * data["Y2"] / chance))
     fit = ssdtr.QLearning([FIRST, replace(SECOND, propensity=f"drug2 ~ {terms}")], data).fit()
     regime = ["a", "ifelse(drug1 == 'b', 'c', 'b')"]
-    assert fit.value(regime, "ipw", trim=0).estimate == pytest.approx(expected, abs=1e-4)
+    with pytest.warns(ssdtr.EstimationWarning, match="Poor overlap at stage 2"):
+        assert fit.value(regime, "ipw", trim=0).estimate == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*stated probabilities do not fit")
 def test_a_known_probability_of_0_closes_an_arm():
     data = DATA.assign(p_a=0.5 * (DATA["drug1"] != "a"), p_b=0.5 * (DATA["drug1"] != "b"))
     by_zero = replace(SECOND, available=None, probability={"a": "p_a", "b": "p_b"})
-    fit, other = (ssdtr.DWOLS([FIRST, s], data, "W1 + W2").fit() for s in (by_zero, replace(SECOND, probability=0.5)))
+    # The second drug was not really randomised.
+    with pytest.warns(ssdtr.SsdtrWarning, match="more than randomisation allows"):
+        fit = ssdtr.DWOLS([FIRST, by_zero], data, "W1 + W2").fit()
+        other = ssdtr.DWOLS([FIRST, replace(SECOND, probability=0.5)], data, "W1 + W2").fit()
     assert_allclose([fit.params, fit.bse], [other.params, other.bse], atol=1e-9)
     assert_allclose(fit.value().estimate, other.value().estimate)
     assert fit.recommend(data, 2).equals(fit.recommend(data.drop(columns="drug1"), 2))

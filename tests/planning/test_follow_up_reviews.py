@@ -30,6 +30,8 @@ def lost(data, rng):
 
 def registry_deaths(data, rng):
     data["Y1"] = 1.0 * (data["Y1"] > 0.3)
+    data["A2"] = rng.binomial(1, expit(0.3 - 0.5 * data["V"]))
+    redraw_second_outcome(data, data["A2"], rng)
     data.loc[data["Y1"] == 0, ["A2", "Y2"]] = np.nan
     return ssdtr.QLearning, [FIRST, Stage("Y2 ~ V * A2", "A2 ~ V", eligible="Y1 == 1", otherwise=0)], data, ["Y2"]
 

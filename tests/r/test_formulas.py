@@ -10,8 +10,9 @@ from scipy.special import expit
 
 import ssdtr
 from ssdtr import QLearning, Stage
-from ssdtr.r.ssoprl.ours import analysis_of, read_propensities
+from ssdtr.r.ssoprl.ours import read_propensities
 from ssdtr.r.ssoprl.session import RError, Script
+from ssdtr.results.fit import analysis_of
 
 pytestmark = [pytest.mark.r, pytest.mark.filterwarnings("ignore:.*extrapolated")]
 
@@ -112,7 +113,7 @@ def test_clustered_covariance_is_sandwichs(r):
     "propensity", ["as.factor(a) ~ x + I(k^2)", "a ~ ns(x, 3) + g * flag", "factor(a) ~ (x + Z.21 + `body mass`)^2"]
 )
 def test_propensities_are_those_of_glm(r, propensity):
-    analysis = analysis_of(QLearning([Stage("y ~ x * a", propensity)], DATA).fit())
+    analysis = analysis_of(QLearning([Stage("y ~ x * a", propensity)], DATA).fit(), "")
     (block,) = analysis.sample.labeled
     ours = analysis.propensities.of_every_arm(block, 0)[1, 0]
     assert_allclose(ours, r.call("logistic", propensity, columns(DATA)), atol=1e-8)

@@ -204,3 +204,9 @@ def test_a_noisy_plain_rule_points_to_the_shrunk_one():
         fits = noisy.fit(), noisy.fit(rule="shrunk"), clear.fit()
     assert [len(list(noise_warnings(analysis_of(fit, "")))) for fit in fits] == [1, 0, 0]
     assert ['rule="shrunk"' in str(fit.describe()) for fit in fits] == [True, False, False]
+
+
+def test_the_papers_estimator_does_not_shrink_and_the_default_does(data, fit):
+    with pytest.raises(ssdtr.InputError, match='Use method="augmented"'):
+        SMALL.model(data).fit("refit", rule="shrunk")
+    assert SMALL.model(data).fit("augmented", rule="shrunk").rule_params.equals(fit.rule_params)

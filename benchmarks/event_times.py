@@ -29,7 +29,7 @@ def truth(study):
     estimates, errors = [y.mean() for y in outcomes], [y.sem() for y in outcomes]
     if study.warning is None:
         with warnings.catch_warnings(action="ignore"):
-            fit = study.model(study.draw(rng, 60_000, ideal=True)).fit()
+            fit = study.model(study.draw(rng, 60_000, ideal=True).assign(chance=1.0)).fit()
         estimates, errors = [*estimates, *fit.params[_effects(fit)]], [*errors, *fit.bse[_effects(fit)]]
     return {"estimates": estimates, "errors": errors}
 

@@ -107,8 +107,8 @@ def _few_errors(sample: Sample, score: Score, stage: int) -> tuple[Any, Any]:
     z²/4 errors when none is seen. So the sandwich moves towards the first as the errors become few, and
     their number counts as at least the second.
 
-    Where the errors are uneven, they are spread in proportion to μ (1 − μ) of each prediction μ. That is itself
-    learned from the few errors, so Wilson's are then always added.
+    The errors that are not spread evenly go in proportion to μ (1 − μ) of each prediction μ. The noise of
+    censoring can pass for errors that were seen, so a censored time always gets Wilson's on top.
     """
     bounds = sample.bounded[stage]
 
@@ -117,22 +117,23 @@ def _few_errors(sample: Sample, score: Score, stage: int) -> tuple[Any, Any]:
         move = score(raised, block.weight) - score(block, block.weight)
         errors = (block.review_weight * block.reward(stage)).sum(axis=0) / block.stands_for
         predicted = np.clip((block.reward(stage)[-1] - errors) / bounds.most, _SUREST, 1 - _SUREST)
-        doubt = predicted * (1 - predicted) if bounds.uneven else np.ones(block.size)
+        doubt = predicted * (1 - predicted)
         # Only the share of a patient's weight that stands for others rests on the imputer.
         others = np.maximum(block.stands_for - 1, 0) * (raised.reward(stage) - block.reward(stage))[-1]
         move, stake = move * np.sqrt(others / block.stands_for), others * block.stands_for
         totals = stake @ errors**2, stake @ doubt, stake.sum(), stake @ stake
-        return (move * errors**2) @ move.T, (move * doubt) @ move.T, *totals
+        return (move * errors**2) @ move.T, move @ move.T, (move * doubt) @ move.T, *totals
 
-    as_seen, as_expected, squares, doubts, stakes, squared_stakes = sample.labeled_total(sums)
+    as_seen, evenly, by_doubt, squares, doubts, stakes, squared_stakes = sample.labeled_total(sums)
     if not stakes:
         return 0.0, 0.0
     # With unequal weights the errors are counted on Kish's effective number of patients.
     per_error = bounds.squared_error * squared_stakes / stakes
     n_errors = squares / per_error
     pooling = _FEW_ERRORS / (_FEW_ERRORS + n_errors)
-    unseen = _WILSON_ERRORS if bounds.uneven else max(_WILSON_ERRORS - n_errors, 0.0)
-    return (pooling * n_errors + unseen) * per_error / doubts * as_expected, pooling * as_seen
+    unseen = _WILSON_ERRORS if bounds.censored else max(_WILSON_ERRORS - n_errors, 0.0)
+    as_expected = bounds.even_share * evenly / stakes + (1 - bounds.even_share) * by_doubt / doubts
+    return (pooling * n_errors + unseen) * per_error * as_expected, pooling * as_seen
 
 
 def _squares(score: Score, block: Block) -> np.ndarray:

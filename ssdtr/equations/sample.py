@@ -116,13 +116,16 @@ class Bounded:
     ----------
     squared_error : float
         The mean square of one such error.
-    uneven : bool
-        Whether the errors are to be expected where the imputer is unsure, and not in everyone alike.
+    even_share : float
+        The share of the errors that is expected in everyone alike. The rest is expected where the imputer is unsure.
+    censored : bool
+        Whether it is a censored time, whose errors include the noise of censoring.
     """
 
     most: float
     squared_error: float
-    uneven: bool
+    even_share: float
+    censored: bool = False
 
 
 @dataclass(frozen=True)

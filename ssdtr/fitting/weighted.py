@@ -133,9 +133,12 @@ def _leave_one_out_inflation(evaluation: Evaluation, stage: int, n_facing: int, 
 
 
 def _bounds(spec: Spec, stage: int) -> Bounded:
+    if spec.stages[stage].survival is None:
+        return Bounded(1.0, 1.0, even_share=1.0 if spec.review is None else 0.0)
     # An event that the imputer missed comes at any time before the horizon.
-    longest, uneven = spec.longest_time(stage), spec.review is not None or spec.stages[stage].survival is not None
-    return Bounded(1.0, 1.0, uneven) if longest is None else Bounded(longest, longest**2 / 3, uneven)
+    longest = spec.longest_time(stage)
+    most, squared_error = (1.0, 1.0) if longest is None else (longest, longest**2 / 3)
+    return Bounded(most, squared_error, even_share=0.5, censored=True)
 
 
 def _use(spec: Spec, name: str) -> OutcomeUse:

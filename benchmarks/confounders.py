@@ -1,4 +1,4 @@
-"""The figures of data/measured/confounders.csv. Each study resumes from its file in benchmarks/runs/.
+"""The figures of docs/confounders.md. Each study resumes from its file in benchmarks/runs/.
 
 python benchmarks/confounders.py [--replications N] [--peers FOLDER] [STUDY ...]
 
@@ -134,6 +134,30 @@ def run(name, replicate, replications):
     tables.record("confounders", headers, summary, keys=2)
 
 
+# The manual's rows, with the charts that are read.
+SHOWN = {
+    "flags": ("60 confounders, with rare flags", "300 of 5,000"),
+    "prescribers": ("100 prescribers", "200 of 4,000"),
+    "curved": ("A square, a product and a step", "300 of 5,000"),
+    "curved, linear": ('The same with `"linear"`', "300 of 5,000"),
+    "kinked, all read": ("A kink and an interaction", "All 3,000"),
+    "kinked, boosted AIPW": ("The same by boosted AIPW", "All 3,000"),
+    "kinked, a tenth read": ("The same with a tenth read", "300 of 3,000"),
+    "kinked twice, all read": ("Kinks at two decisions", "All 3,000"),
+    "kinked twice, a tenth read": ("The same with a tenth read", "300 of 3,000"),
+    "small": ("Three confounders in straight lines", "300 of 3,000"),
+    "small, written out": ("The same, written out in the formulas", "300 of 3,000"),
+    "rhc": ("Real: heart catheterisation, 51 confounders", "400 of 5,735"),
+}
+
+
+def publish():
+    effects = tables.measured("confounders").query("Estimate == 'effect'").set_index("Study")
+    figures = effects[["Bias", "RMSE", "Coverage"]].astype(float).map("{:.3f}".format)
+    rows = [[*words, effects["Replications"][name], *figures.loc[name]] for name, words in SHOWN.items()]
+    tables.publish("confounders.md", "confounders", ["Confounding", "Reviewed", "Runs", *figures], rows)
+
+
 def cost():
     """Time a model and its fit on 6,000 patients with 50 curved confounders, against one with two covariates."""
     study = cohorts.curved(rng := np.random.default_rng(0), 6000, 50)
@@ -162,3 +186,4 @@ if __name__ == "__main__":
             run(chosen, STUDIES[chosen], arguments.replications)
         elif arguments.peers:
             run(chosen, partial(reviewed_at_random, rhc(arguments.peers), 400), arguments.replications)
+    publish()

@@ -42,9 +42,23 @@ def peers(arguments):
         print("The comparison with other packages needs --peers, so its table stays as it is.")
 
 
+def shrunk_rule(arguments):
+    trial = ["--actg175", Path(arguments.peers, "actg175.csv")] if arguments.peers else []
+    script("shrunk_rule", "--jobs", arguments.jobs, *trial)
+
+
+def checks(arguments):
+    for module in (["misfits"], ["false_warnings", "40", *filter(None, [arguments.peers])]):
+        subprocess.run([sys.executable, "-m", f"benchmarks.{module[0]}", *module[1:]], check=True)
+
+
 def speed(arguments):
     script("speed", *reference_of(arguments))
     script("r_package")
+
+
+def peers_of(arguments):
+    return ["--peers", arguments.peers] if arguments.peers else []
 
 
 def reference_of(arguments):
@@ -53,7 +67,13 @@ def reference_of(arguments):
 
 PARTS = {
     "default": default_fit,
-    "real": lambda arguments: script("real_data", *(["--peers", arguments.peers] if arguments.peers else [])),
+    "real": lambda arguments: script("real_data", *peers_of(arguments)),
+    "shrunk": shrunk_rule,
+    "confounders": lambda arguments: script("confounders", *peers_of(arguments)),
+    "reviewed": lambda arguments: script("reviewed_columns", *peers_of(arguments)),
+    "events": lambda arguments: script("event_times"),
+    "subgroups": lambda arguments: script("subgroups", "--jobs", arguments.jobs),
+    "checks": checks,
     "paper": paper,
     "intervals": lambda arguments: script("intervals", "--jobs", arguments.jobs),
     "imputer": lambda arguments: script("imputer_search"),

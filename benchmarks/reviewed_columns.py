@@ -1,6 +1,6 @@
 """Measure `reviewed=` and `population=`, for docs/reviewed-columns.md. It resumes from benchmarks/runs/.
 
-    python benchmarks/reviewed_columns.py [--replications 300] [--nwtco FOLDER]
+    python benchmarks/reviewed_columns.py [--replications 300] [--peers FOLDER]
 
 The folder holds twophase_nwtco.csv, its subsamples, and the survey package's errors on them.
 """
@@ -88,11 +88,11 @@ def nwtco_rows(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=300)
-    parser.add_argument("--nwtco", type=Path)
+    parser.add_argument("--peers", type=Path)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ssdtr.SsdtrWarning)
-    if arguments.nwtco:
-        publish(PAGE, "nwtco", ["Term", "Weighting", "Raking", "ssdtr"], list(nwtco_rows(arguments.nwtco)))
+    if arguments.peers:
+        publish(PAGE, "nwtco", ["Term", "Weighting", "Raking", "ssdtr"], list(nwtco_rows(arguments.peers)))
     if arguments.replications:
         headers = ["Reviewed", "Largest bias, in SD", "Efficiency", "Coverage", "Value's coverage"]
         publish(PAGE, "simulated", headers, [simulated_row(name, arguments.replications) for name in STUDIES])

@@ -21,8 +21,15 @@ BLOCK = re.compile(r"(<!-- not run: [^\n]*-->\s*)?^```(python|r|sh|\{code-cell\}
 QUICK_COMMAND = re.compile(r"^ssdtr ((?:fit|recommend|select) .*)", re.M)
 
 _NOTEBOOK = "---\nfile_format: mystnb\nkernelspec:\n  name: python3\n---\n\n"
-_IN_A_SCRATCH_FOLDER = f"""import os, shlex, shutil, tempfile
+_IN_A_SCRATCH_FOLDER = f"""import contextlib, io, os, shlex, shutil, tempfile
 from ssdtr.cli import main
+
+def run_command(command):
+    with contextlib.redirect_stderr(io.StringIO()) as said:
+        status = main(shlex.split(command, comments=True))
+    assert status == 0 and "warning:" not in said.getvalue(), said.getvalue()
+    print(said.getvalue(), end="")
+
 scratch = tempfile.TemporaryDirectory()
 os.chdir(scratch.name)
 shutil.copytree({str(ROOT / "data")!r}, "data")
@@ -96,7 +103,7 @@ def with_outputs(page, text):
             if last_is_python and not gap.strip():
                 gap, shown = "", _TABS.format(python=parts.pop(), r=shown)
         elif kind == "sh" and (commands := QUICK_COMMAND.findall(code)):
-            runs = (f"assert main(shlex.split({command!r}, comments=True)) == 0\n" for command in commands)
+            runs = (f"run_command({command!r})\n" for command in commands)
             shown += "\n" + _cell("".join(runs), "remove-input")
         parts += [gap, shown]
         last_is_python = kind not in ("r", "sh")

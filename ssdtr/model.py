@@ -211,7 +211,7 @@ class QLearning:
             warn(f'Under method="refit", {unused}. The default method uses what they have.', DataWarning)
         with one_blas_thread():
             cohort = adjust(cohort, method, adjuster, options.seed)
-            analysis = METHODS[method if cohort.n_unlabeled > cohort.n_settled else "supervised"](cohort, options)
+            analysis = METHODS[method if cohort.n_unread else "supervised"](cohort, options)
             if rule == "shrunk":
                 analysis.learner = Shrinker.plan(analysis)
             return QLearningResults(make_record(analysis), analysis)

@@ -40,7 +40,7 @@ def agreement_pvalue(analysis: Analysis) -> float | None:
         variances = np.diag(score_covariance(sample, partial(_imbalance, solution, contrasts), HC0).total)
     else:
         variances = sample.labeled_total(partial(_squared_imbalance, solution, contrasts))
-        if analysis.cohort.spec.review is None and not sample.has_settled:
+        if analysis.cohort.spec.review is None and not sample.has_nothing_to_review:
             # With heavy tails the labelled may hold none of the extremes, which the unlabelled do show.
             squares = ((contrasts @ analysis.covariance_of_scores.unlabeled) * contrasts).sum(axis=1)
             variances = np.maximum(variances, squares / analysis.review.share)

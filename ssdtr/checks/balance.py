@@ -31,7 +31,7 @@ def by_design(cohort: Cohort) -> bool:
 
 def balance_table(cohort: Cohort) -> pd.DataFrame:
     """Return the means of the covariates and surrogates, from all the patients. It is empty if no chart is unread."""
-    if cohort.n_unlabeled == cohort.n_settled:
+    if not cohort.n_unread:
         return pd.DataFrame([], pd.Index([], name="column"), COLUMNS, float)
     features = cohort.designs.features
     names, x = _shown_names(features), _shown(features, cohort.labeled)
@@ -44,15 +44,15 @@ def balance_table(cohort: Cohort) -> pd.DataFrame:
 def balance_warnings(fits: Fits) -> Iterator[str]:
     """Test the spreads too: a review that aims at precision takes patients from both ends of a column."""
     cohort, features = fits.cohort, fits.cohort.designs.features
-    if cohort.n_unlabeled == cohort.n_settled:
+    if not cohort.n_unread:
         return
-    others = np.hstack([_shown(features, patients)[:, ~patients.settled] for patients, _ in fits.unlabeled])
-    counts = np.concatenate([np.full((~patients.settled).sum(), count) for patients, count in fits.unlabeled])
+    others = np.hstack([_shown(features, patients)[:, ~patients.nothing_to_review] for patients, _ in fits.unlabeled])
+    counts = np.concatenate([np.full((~patients.nothing_to_review).sum(), count) for patients, count in fits.unlabeled])
     if not len(counts):
         return
     x, middle = _shown(features, cohort.labeled), others.mean(axis=1, keepdims=True)
     x, others = (np.vstack([part - middle, np.abs(part - middle)]) for part in (x, others))
-    centre, counts = x.mean(axis=1), counts * (cohort.n_unlabeled - cohort.n_settled) / counts.sum()
+    centre, counts = x.mean(axis=1), counts * cohort.n_unread / counts.sum()
     x, others = x - centre[:, None], others - centre[:, None]
     undrawn = max(counts @ (counts - 1), 0) / (counts.sum() + cohort.labeled.size) ** 2
     table = _compare(cohort, x, centre + np.tile(middle[:, 0], 2), others @ counts, others**2 @ counts, undrawn)
@@ -87,7 +87,7 @@ def _shown(features: Features, patients: Patients) -> np.ndarray:
 
 
 def _moments(features: Features, centre: np.ndarray, patients: Patients) -> tuple[np.ndarray, ...]:
-    x = (_shown(features, patients) - centre[:, None]) * ~patients.settled
+    x = (_shown(features, patients) - centre[:, None]) * ~patients.nothing_to_review
     return x.sum(axis=1), (x**2).sum(axis=1)
 
 
@@ -98,7 +98,7 @@ def _compare(
 
     If those come from a sample, `undrawn` times a column's variance is the error that this adds to its mean.
     """
-    chance, n_unreviewed = cohort.review(cohort.labeled), cohort.n_unlabeled - cohort.n_settled
+    chance, n_unreviewed = cohort.review(cohort.labeled), cohort.n_unread
     weight, size = 1 / chance / (1 / chance).sum(), len(chance) + n_unreviewed
     weighted, unreviewed, everyone = x @ weight, sums / n_unreviewed, sums / size
     cohort_variance = ((x**2).sum(axis=1) + squares) / size - everyone**2

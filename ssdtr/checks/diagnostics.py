@@ -60,7 +60,7 @@ class Diagnostics(Printable):
 
     def __init__(self, record: Record, analysis: Analysis) -> None:
         cohort, stages = analysis.cohort, pd.RangeIndex(1, len(record.stages) + 1, name="stage")
-        unread = cohort.n_unlabeled > cohort.n_settled
+        unread = cohort.n_unread > 0
         with one_blas_thread():
             r_squared = measures.held_out_r_squared(analysis)
             self.balance = balance.balance_table(cohort)

@@ -137,11 +137,11 @@ def _on_lost_who_are_all_eligible(cohort: Cohort, position: int) -> Iterator[str
 def _on_uneven_records(cohort: Cohort, position: int) -> Iterator[str]:
     """After a censored time, the treatment tells who went on, so a review must not have changed it."""
     spec, labeled, treatment = cohort.spec, cohort.as_read.as_candidates, cohort.spec.stages[position].treatment
-    if treatment in spec.reviewed or cohort.partial.size or cohort.n_unlabeled == cohort.n_settled:
+    if treatment in spec.reviewed or cohort.partial.size or not cohort.n_unread:
         return
     everyone, reviewed = (counts.stages[position].flow for counts in (cohort.counts, cohort.reading.labeled_counts))
     # Each labelled patient stands for this many of the unlabelled.
-    weight, n_unread = 1 / cohort.review(labeled) - 1, cohort.n_unlabeled - cohort.n_settled
+    weight, n_unread = 1 / cohort.review(labeled) - 1, cohort.n_unread
     treated = cohort.designs.inclusion.follow_up.treated(labeled.columns, position)
     shares = np.average(treated, weights=weight), (everyone["treated"] - reviewed["treated"]) / n_unread
     middle = np.mean(shares)

@@ -6,6 +6,7 @@ import html
 import re
 from argparse import Namespace
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 from ssdtr.cli.keys import SECTIONS, STAGE, TOP
@@ -67,9 +68,15 @@ def reword(text: str, arguments: Namespace) -> str:
 
     for python, plain in _PHRASES.items():
         # A summary may have broken the line at any of the spaces.
-        text = re.sub(r"\s+".join(map(re.escape, python.split(" "))), plain, text)
+        text = re.sub(r"\s+".join(map(re.escape, python.split(" "))), partial(_in_its_place, plain), text)
     text = re.sub(r"fit\.treatment_balance\(\d*\)", "the balance of the arms in --report", text)
     return _ARGUMENT.sub(argument, text)
+
+
+def _in_its_place(phrase: str, replaced: re.Match[str]) -> str:
+    """Keep a line break that the replaced words held."""
+    line_break = re.search(r"\n *", replaced[0])
+    return line_break[0] + phrase if line_break and phrase[:1].isalpha() else phrase
 
 
 def reword_page(page: str, arguments: Namespace) -> str:

@@ -60,9 +60,9 @@ def needs(spec: Spec, patients: Patients, sure: Mapping[int, np.ndarray], labele
         if stage.censoring is not None:
             yield Need(place, stage.censoring.factors, facing, True)
     if isinstance(spec.review, Formula):
-        yield Need("label_probability", spec.review.factors, ~patients.settled, True)
+        yield Need("label_probability", spec.review.factors, ~patients.nothing_to_review, True)
     elif spec.review:
-        yield Need("label_probability", [column_node(spec.review)], labeled & ~patients.settled)
+        yield Need("label_probability", [column_node(spec.review)], labeled & ~patients.nothing_to_review)
     if spec.population is not None:
         yield Need("population", [spec.population], everyone)
     if spec.cluster:
@@ -142,7 +142,7 @@ def learn_fills(spec: Spec, labeled: Patients) -> tuple[Spec, Fills]:
                 censoring=stage.censoring and marked(stage.censoring, facing),
             )
         )
-    review = marked(spec.review, ~labeled.settled) if isinstance(spec.review, Formula) else spec.review
+    review = marked(spec.review, ~labeled.nothing_to_review) if isinstance(spec.review, Formula) else spec.review
     spec = replace(spec, stages=tuple(stages), review=review)
     used = {mark: name for mark, name in offered.indicators.items() if any(mark in f.columns for f in spec.models)}
     return replace(spec, indicators=used), Fills(values, used)

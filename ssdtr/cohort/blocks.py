@@ -96,7 +96,7 @@ class Rows:
     @property
     def supervised_weight(self) -> np.ndarray:
         if not self.labeled:
-            return self.head_count * self.patients.settled
+            return self.head_count * self.patients.nothing_to_review
         return self.review_weight * (np.arange(len(self.weight)) == len(self.weight) - 1)[:, None]
 
     @property

@@ -95,6 +95,11 @@ class Cohort:
         return self.counts.n_settled
 
     @property
+    def n_unread(self) -> int:
+        """The unlabelled patients who have something to review."""
+        return self.n_unlabeled - self.n_settled
+
+    @property
     def groups(self) -> np.ndarray:
         """The independent unit of each labelled patient: its cluster, or itself."""
         return np.arange(self.labeled.size) if self.labeled.cluster is None else self.labeled.cluster

@@ -88,7 +88,7 @@ def _count_stage(
     entered, followed = patients.where(FOLLOWED, position - 1), patients.where(FOLLOWED, position)
     lost = patients.where(ENTERED, position) & ~followed
     flow = {"entered": entered, "faced": facing, "skipped": entered & ~facing & ~lost, "lost": lost}
-    flow |= {"eligible": facing & ~patients.settled, "followed": followed & ~patients.settled}
+    flow |= {"eligible": facing & ~patients.nothing_to_review, "followed": followed & ~patients.nothing_to_review}
     if outcome in patients.columns:
         flow["reviewed"] = patients.has_outcome(position) & ~np.isnan(patients.outcome(str(outcome)))
     if decision.eligible is not None:
@@ -96,7 +96,7 @@ def _count_stage(
             lost & ~patients.where(STAYED, position, REACHED) & ~patients.where(MAY_FACE, position)
         )
     treated = designs.inclusion.follow_up.treated(patients.columns, position) if patients.course else facing
-    flow["treated"] = treated & ~patients.settled
+    flow["treated"] = treated & ~patients.nothing_to_review
     flow["returned"] = treated & ~facing & ~followed
     skipping = flow["skipped"] & followed
     if skipping.any():

@@ -52,10 +52,10 @@ class DesignSpec:
                 check_defined(loss.staying.designs[0][0], patients, rows, f"Stage {position + 1}", spec.reviewed)
         self.features.check(patients)
         if self.review is not None:
-            check_defined(self.review.design, patients, ~patients.settled, "label_probability")
+            check_defined(self.review.design, patients, ~patients.nothing_to_review, "label_probability")
         elif isinstance(spec.review, str):
             chance = numbers(patients.columns[spec.review])
-            if (bad := ((chance <= 0) | (chance > 1)) & ~patients.settled).any():
+            if (bad := ((chance <= 0) | (chance > 1)) & ~patients.nothing_to_review).any():
                 raise DataError(
                     f"label_probability: column {spec.review!r} must be above 0 and at most 1, and is not in "
                     f"{patients.rows(bad)}. Every patient needs some chance of review."
@@ -75,7 +75,7 @@ def learn_designs(inclusion: InclusionRules, labeled: Patients) -> DesignSpec:
                     "they had no chance of review, and nobody can stand for them: read a random sample of their "
                     f"charts too, or leave them out with population=. Once all are alike in {name!r}, take it out here."
                 )
-        review = learn_design(spec.review, labeled, ~labeled.settled, "label_probability")
+        review = learn_design(spec.review, labeled, ~labeled.nothing_to_review, "label_probability")
     return DesignSpec(inclusion, stages, losses, _learn_features(spec, stages, losses, review, labeled), review)
 
 

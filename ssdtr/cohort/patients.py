@@ -76,7 +76,7 @@ class Patients:
         return self.where(HAS_OUTCOME, stage)
 
     @property
-    def settled(self) -> np.ndarray:
+    def nothing_to_review(self) -> np.ndarray:
         """Who has nothing to review: each outcome is on record, or does not exist."""
         return np.zeros(self.size, dtype=bool) if self.to_review is None else ~np.asarray(self.to_review.any(axis=1))
 

@@ -86,13 +86,13 @@ class Review:
             chance = np.full(patients.size, self.share)
             for wanted, share in self.shares.items():
                 chance[(to_review(self.spec, patients) == _mask(self.spec, wanted)).all(axis=1)] = share
-        return chance if patients.to_review is None else np.where(patients.settled, 1.0, chance)
+        return chance if patients.to_review is None else np.where(patients.nothing_to_review, 1.0, chance)
 
     def terms(self, patients: Patients) -> np.ndarray:
         """Return the review model's design, which is 0 for patients with nothing to review."""
         assert self.design is not None
         x = dot(self.design.basis.T, self.design.design.matrix(patients.columns, patients.size))
-        return x if patients.to_review is None else np.where(patients.settled, 0.0, x)
+        return x if patients.to_review is None else np.where(patients.nothing_to_review, 0.0, x)
 
     def of_set(self, patients: Patients, columns: ColumnSet) -> np.ndarray:
         """Return the probability that all of a set was reviewed, as far as it needs a review."""

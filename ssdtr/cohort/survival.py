@@ -226,7 +226,7 @@ def _learn_clock(
     starts = {at: start.column for at in clock if (start := spec.stages[at].start)}
     timed = [patients.has_outcome(last) & patients.has_value(survival.columns[0]) for patients in groups]
     for at in starts:
-        whole = (_lost_at(patients, at) & (patients.labeled | patients.settled) for patients in groups)
+        whole = (_lost_at(patients, at) & (patients.labeled | patients.nothing_to_review) for patients in groups)
         timed = list(map(np.logical_or, timed, whole))
     chosen = [patients.take(np.flatnonzero(rows)) for patients, rows in zip(groups, timed, strict=True) if rows.any()]
 
@@ -245,7 +245,9 @@ def _learn_clock(
         if n_lost[at] and not in_memory:
             raise DataError(f"Stage {at + 1}: the lost take part in the model of censoring. Put some of them in data.")
         # Those with nothing to review also stand for their like among the patients who are read in pieces.
-        weight[here] = np.where(of_all(attrgetter("settled")), n_lost[at] / max(in_memory, 1), 1 / of_all(review))[here]
+        weight[here] = np.where(
+            of_all(attrgetter("nothing_to_review")), n_lost[at] / max(in_memory, 1), 1 / of_all(review)
+        )[here]
         time[here], event[here], lost = of_all(Patients.outcome, column)[here], NO_EVENT, lost | here
 
     parts, ending = list[Part](), (time, event)

@@ -142,7 +142,7 @@ class Sample:
         Whether the rows hold imputed outcomes.
     bounded : dict
         By stage, the imputed outcomes that are 0/1 or censored times.
-    has_partial, has_settled : bool
+    has_partial, has_nothing_to_review : bool
         Whether the unlabelled blocks hold patients with some reviewed outcomes, or with nothing to review.
     counts : callable, optional
         How often each of a block's patients counts: resampling and cross-validation set it.
@@ -157,7 +157,7 @@ class Sample:
     imputed: bool = False
     bounded: Mapping[int, Bounded] = field(default_factory=dict)
     has_partial: bool = False
-    has_settled: bool = False
+    has_nothing_to_review: bool = False
     counts: Callable[[Any], np.ndarray] | None = None
     grams: dict[Hashable, np.ndarray] = field(default_factory=dict, init=False)
 
@@ -181,7 +181,7 @@ class Sample:
 
     def supervised_part(self) -> Sample:
         """Return the blocks in which a `supervised_weight` is not 0."""
-        return self if self.has_settled else self.only_labeled()
+        return self if self.has_nothing_to_review else self.only_labeled()
 
     def _counted(self, function: Callable[[Block], T]) -> Callable[[Block], T]:
         return function if self.counts is None else partial(_on_reweighted, function, self.counts)

@@ -166,7 +166,7 @@ class AsObserved:
             weight = ones if self.unweighted else self.review.scale * ones / self.review(patients)
             return Rows(self.designs, self.review, patients, reviewed, ones, weight, weight)
         reviewed = {name: value[:, np.zeros(patients.size, dtype=int)] for name, value in self.stand_in.items()}
-        weight = ones if self.unweighted else ones * patients.settled
+        weight = ones if self.unweighted else ones * patients.nothing_to_review
         return Rows(self.designs, self.review, patients, reviewed, weight, weight, _NO_WEIGHT)
 
 
@@ -220,4 +220,4 @@ def gather(cohort: Cohort, complete: Imputed | AsObserved, with_unlabeled: bool,
     if not with_unlabeled:
         return Sample(labeled, None, cohort.n_groups if cohort.n_clusters else 0)
     unlabeled, estimated = UnlabeledRows(cohort, complete, n_jobs), cohort.review.coefficients is not None
-    return Sample(labeled, unlabeled, cohort.n_clusters, estimated, has_settled=cohort.n_settled > 0)
+    return Sample(labeled, unlabeled, cohort.n_clusters, estimated, has_nothing_to_review=cohort.n_settled > 0)

@@ -120,7 +120,7 @@ def _if_partly_reviewed(block: Rows) -> list[Block]:
 
 def _unread_in_first_clusters(n_clusters: int, patients: Patients) -> int:
     assert patients.cluster is not None
-    return int(((patients.cluster < n_clusters) & ~patients.settled).sum())
+    return int(((patients.cluster < n_clusters) & ~patients.nothing_to_review).sum())
 
 
 def _fourth_powers(influence: Score, block: Block) -> np.ndarray:

@@ -59,7 +59,7 @@ class ChartSelection(pd.DataFrame):
 def select_charts(record: Record, analysis: Analysis, n: int, target: Any, seed: int) -> ChartSelection:
     n, seed = check_count("n", n, 1), check_count("seed", seed, 0)
     cohort, aims = analysis.cohort, _aims(record, target)
-    if n > (n_unread := cohort.n_unlabeled - cohort.n_settled):
+    if n > (n_unread := cohort.n_unread):
         raise InputError(f"n={n:,} is more than the {n_unread:,} charts that are still unread.")
     if cohort.partial.size:
         raise DataError(
@@ -83,7 +83,7 @@ def select_charts(record: Record, analysis: Analysis, n: int, target: Any, seed:
     variances = np.hstack(by_chunk)
     rows = np.concatenate([first_rows[id(chunk.table)] + chunk.positions for chunk in chunks])
     earlier = np.concatenate([_earlier_probabilities(analysis, chunk) for chunk in chunks])
-    unread = np.concatenate([~chunk.settled & (not chunk.labeled) for chunk in chunks])
+    unread = np.concatenate([~chunk.nothing_to_review & (not chunk.labeled) for chunk in chunks])
 
     at_random = earlier + (1 - earlier) * n / n_unread
     random_variance = floor + variances @ (1 / at_random)
@@ -133,7 +133,7 @@ def _index_of_tables(analysis: Analysis) -> tuple[pd.Index, dict[int, int]]:
 
 def _earlier_probabilities(analysis: Analysis, patients: Patients) -> np.ndarray:
     review = analysis.review
-    chance = np.where(patients.settled, 1.0, np.minimum(review(patients) / review.scale, 1.0))
+    chance = np.where(patients.nothing_to_review, 1.0, np.minimum(review(patients) / review.scale, 1.0))
     if (blank := np.isnan(chance)).any():
         raise DataError(
             f"label_probability: select_charts() needs the earlier chance of review of the unreviewed patients too, "

@@ -75,14 +75,14 @@ class PatientGroups:
 
     def weights(self, patients: Patients, reviewed_column: str | None = None) -> np.ndarray:
         """Return (groups, patients). In a reviewed column, those who have it stand for those who do not."""
-        designs, review, settled = self.complete.designs, self.complete.review, patients.settled
+        designs, review, no_review = self.complete.designs, self.complete.review, patients.nothing_to_review
         rows, facing = self.complete(patients), patients.facing(self.stage)
         received = np.atleast_2d(rows.received(self.stage))[-1]
         with np.errstate(all="ignore"):
             chance, in_column = review(patients), np.ones(patients.size)
             if reviewed_column is not None and self.by_design:
                 in_column = 1 / review.of_column(patients, reviewed_column)
-            for_all = np.where(settled | patients.labeled, 1 / chance, 0.0)
+            for_all = np.where(no_review | patients.labeled, 1 / chance, 0.0)
             in_arm = facing * (for_all if self.arms_need_review else in_column)
             everyone = in_arm if designs.spec.review_tells_who_belongs else facing * in_column
             by_review = patients.as_candidates.facing(self.stage) * np.ones(patients.size)
@@ -90,6 +90,6 @@ class PatientGroups:
                 in_arm = in_arm / self.propensities.of_received(rows, self.stage)[-1]
                 by_review /= chance if patients.labeled and not designs.spec.review_tells_who_belongs else 1.0
             arms = [in_arm * (received == arm) for arm in range(len(designs.stages[self.stage].decision.arms))]
-            kinds = [~settled & patients.labeled, ~settled & (not patients.labeled), settled, ~facing]
+            kinds = [~no_review & patients.labeled, ~no_review & (not patients.labeled), no_review, ~facing]
             weights = np.array([everyone, *arms, *(by_review * kind for kind in kinds)])
         return np.where(np.isfinite(weights), weights, 0.0)

@@ -54,6 +54,7 @@ def test_competing_risks_have_their_words_and_their_differences_over_time():
     stage = ssdtr.Stage("Surv(time1, cause1) ~ z1 * A1", "A1 ~ z1", horizon=2, cause="relapse")
     options = {"higher_is_better": False, "labels": {"time1": "Years since diagnosis"}}
     fit = ssdtr.QLearning([stage], data.assign(time1=data.time1[:400]), "Surv(last1, code1)", **options).fit()
+    assert not any("Read as numbers" in note for note in fit.summary().notes)
     results, texts = sections(fit, survival={"times": [1, 2], "reference": "observed"})
     curves = fit.compare(cv=None).survival(times=[1, 2], reference="observed")
     row = curves.loc[("learned", 1.0), ["difference", "difference_lower", "difference_upper"]]

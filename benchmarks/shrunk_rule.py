@@ -47,7 +47,7 @@ def regret(run):
     results = {name: run(f"regret {name}", partial(regrets, cohort), 500) for name, cohort in COHORTS.items()}
     results["A few effects, as a tree"] = run("trees", partial(regrets, COHORTS["A few effects"], trees=True), 100)
     rows = [
-        [name, len(draws), *(f"{mean:.3f}" for mean in np.mean(draws, axis=0)), "{:.2f} ± {:.2f}".format(*ratio(draws))]
+        [name, len(draws), *(f"{mean:z.3f}" for mean in np.mean(draws, 0)), "{:.2f} ± {:.3f}".format(*ratio(draws))]
         for name, draws in results.items()
     ]
     publish("shrunk-rule.md", "regret", ["Cohort", "Runs", "Best single arm", "Plain", "Shrunk", "Ratio"], rows)
@@ -62,10 +62,10 @@ def draw(means):
     ax.hlines(list(means), plain, shrunk, color="0.8", zorder=0)
     ax.scatter(plain, list(means), color="0.45", marker="s", label="Plain rule")
     ax.scatter(shrunk, list(means), color="#0072B2", label="Shrunk rule")
-    ax.set(xlabel="Regret: the mean outcome lost against the best possible rule", xlim=(0, None))
+    ax.set(xlabel="Regret against the best possible rule", xlim=(0, None))
     ax.set_title("Simulated cohorts, with 200 of 5,000 charts read", fontsize=10)
     ax.invert_yaxis()
-    ax.legend(loc="lower right")
+    ax.legend(loc="upper right")
     figure.savefig(DOCS / "figures" / "regret.png", dpi=110)
 
 

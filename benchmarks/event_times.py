@@ -14,6 +14,8 @@ import numpy as np
 from event_cohorts import FAULTY, SOUND
 from tables import record
 
+import ssdtr
+
 RUNS = Path(__file__).parent / "runs"
 HEADERS = ["Study", "Replications", "Largest bias, in Monte Carlo errors", "Values cover", "Effects cover", "Warned"]
 
@@ -41,7 +43,11 @@ def _effects(fit):
 def replicate(study, seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = study.model(study.cohort(np.random.default_rng(seed))).fit()
+        try:
+            fit = study.model(study.cohort(np.random.default_rng(seed))).fit()
+        except ssdtr.DataError:
+            # Follow-up ended before the horizon. The count of replications shows how often.
+            return None
         values = [fit.value(arms) for arms in _regimes(study)]
     effects = _effects(fit) if study.warning is None else []
     return {
@@ -60,7 +66,7 @@ def resumed(path, compute, count):
         for number in range(len(lines), count):
             lines.append(json.dumps(compute(number)) + "\n")
             print(lines[-1], end="", file=file, flush=True)
-    results = list(map(json.loads, lines))
+    results = list(filter(None, map(json.loads, lines)))
     return {key: [result[key] for result in results] for key in results[0]}
 
 

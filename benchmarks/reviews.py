@@ -172,7 +172,7 @@ def missed_deaths(measure, design, seed, size=4000, horizon=5):
     return [bool(row["lower"] < true < row["upper"]) for row, true in zip(rows, [*truth, np.ptp(truth)], strict=True)]
 
 
-def rare_events(jobs, count=300):
+def rare_events(jobs, count=1000):
     rows, outcomes = [], {"survival": "Survival", "mean_time": "Mean time", None: "0/1, uncensored"}
     for design, (measure, outcome) in itertools.product(("enriched", "selected"), outcomes.items()):
         covered = replicate(f"rare_{design}_{measure}", partial(missed_deaths, measure, design), count, jobs)

@@ -66,7 +66,9 @@ def measure(job, cohort, repeats, options):
         import dask.dataframe
         from distributed import Client, LocalCluster
 
-        with LocalCluster(n_workers=2) as cluster, Client(cluster):
+        with LocalCluster(n_workers=2) as cluster, Client(cluster) as client:
+            # Like this process, the workers are not charged for loading the package.
+            client.run(lambda: ssdtr.QLearning.__name__)
             patients = dask.dataframe.read_parquet(further)
             return median_seconds(lambda: estimator(stages, data, imputation, unlabeled=patients).fit().value(), 1)
 
@@ -105,25 +107,27 @@ def against_ols(folder, n, big_n):
 
     for reviewed, size in ((300, 30_000), (1000, 100_000)):
         ehr, ols = ("setting", "ehr", reviewed, size - reviewed), apart("ols", ("setting", "ehr", size, 0), 11)
-        yield row(f"`ehr`, {reviewed:,} of {size:,}", apart("value", ehr, 7), "one OLS", ols)
+        yield row(f"`ehr`, {reviewed:,} of {size:,}", plain := apart("value", ehr, 7), "one OLS", ols)
         yield row("`compare()` on that fit", comparison := apart("compare", ehr, 3), "one OLS", ols)
-        yield row("`print(fit.tree())` on that fit", apart("tree", ehr, 1), "`compare()`", comparison)
+        yield row("`print(fit.tree())` on that fit", apart("tree", ehr, 3), "`compare()`", comparison)
+        yield row('That fit with `rule="shrunk"`', apart("value", ehr, 7, rule="shrunk"), "the plain one", plain)
+        yield row("`compare()` on the shrunk fit", apart("compare", ehr, 3, rule="shrunk"), "the plain one", comparison)
 
     ehr = ("setting", "ehr", n, big_n)
     ols, default = apart("ols", ("setting", "ehr", n + big_n, 0), 3), apart("value", ehr, 3)
     yield row(f"The default fit: `ehr`, n = {n:,}, N = {big_n:,}", default, "one OLS", ols)
-    yield row("`compare()` on that fit", apart("compare", ehr, 1), "one OLS", ols)
+    yield row("`compare()` on that fit", apart("compare", ehr, 3), "one OLS", ols)
     for part in range(10):
         rows = ssdtr.datasets.simulate("ehr", big_n, 0, seed=part + 1)
         rows.drop(columns=["Y1", "Y2"]).to_parquet(folder / f"{part}.parquet")
     variants = {
         "With `n_jobs=2`": apart("value", ehr, 3, n_jobs=2),
-        "With `DWOLS`": apart("value", ehr, 1, estimator="DWOLS"),
-        'With `rule="shrunk"`': apart("value", ehr, 1, rule="shrunk"),
-        "With `Z1` in `reviewed=`": apart("value", ("reviewed", n, big_n), 1, reviewed=["Z1"]),
-        "With loss to follow-up": apart("value", ("lost", n, big_n), 1),
-        "With a censored time": apart("value", ("censored", n, big_n), 1),
-        f"With n = {10 * n:,}": apart("value", ("setting", "ehr", 10 * n, big_n), 1),
+        "With `DWOLS`": apart("value", ehr, 3, estimator="DWOLS"),
+        'With `rule="shrunk"`': apart("value", ehr, 3, rule="shrunk"),
+        "With `Z1` in `reviewed=`": apart("value", ("reviewed", n, big_n), 3, reviewed=["Z1"]),
+        "With loss to follow-up": apart("value", ("lost", n, big_n), 3),
+        "With a censored time": apart("value", ("censored", n, big_n), 3),
+        f"With n = {10 * n:,}": apart("value", ("setting", "ehr", 10 * n, big_n), 3),
     }
     alone, cluster = (apart(job, ("setting", "ehr", n, 0), 1, unlabeled=str(folder)) for job in ("value", "cluster"))
     for work, timing in {**variants, f"With N = {10 * big_n:,}, from Parquet": alone}.items():
@@ -132,7 +136,7 @@ def against_ols(folder, n, big_n):
     with ThreadPoolExecutor(2) as waiting:
         pair = statistics.mean(own.seconds for own in waiting.map(lambda _: apart("value", ehr, 3), range(2)))
     yield row("Two default fits at once, in two processes: half the time", Timing(pair / 2), "one alone", default)
-    two, four = (apart("value", ("chain", stages, n, big_n), 1) for stages in (2, 4))
+    two, four = (apart("value", ("chain", stages, n, big_n), 3) for stages in (2, 4))
     yield row(f"Four stages, n = {n:,}, N = {big_n:,}", four, "two stages", two)
 
 

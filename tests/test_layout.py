@@ -30,7 +30,7 @@ def test_imports_point_down():
     ("code", "unwanted"),
     [
         ("import ssdtr", {"numpy", "pandas"}),
-        ("import ssdtr; ssdtr.QLearning", {"sklearn", "statsmodels", "matplotlib", "dask", "rpy2"}),
+        ("import ssdtr; ssdtr.QLearning", {"sklearn", "statsmodels", "scipy.stats", "matplotlib", "dask", "rpy2"}),
     ],
 )
 def test_heavy_packages_are_not_imported(code, unwanted):

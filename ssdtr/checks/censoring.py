@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtrc
 
 from ssdtr.cohort.cohort import Cohort
 from ssdtr.cohort.follow_up import AT_RISK, lasts_until
@@ -153,7 +153,7 @@ def _telling(part: Part, terms: dict[str, np.ndarray]) -> list[str]:
         sizes, directions = np.linalg.eigh(score @ score.T)
         varies = sizes > 1e-9 * max((times.weight**2 * times.censored).sum(), 1.0)
         statistic = ((directions.T @ score.sum(axis=1))[varies] ** 2 / sizes[varies]).sum()
-        if varies.any() and stats.chi2.sf(statistic, varies.sum()) < _LEVEL / len(terms):
+        if varies.any() and chdtrc(varies.sum(), statistic) < _LEVEL / len(terms):
             names.append(name)
     return names
 

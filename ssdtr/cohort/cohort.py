@@ -110,7 +110,7 @@ class Cohort:
 
     def chunk_size(self, points: int = 1) -> int:
         """Return how many patients make a block that stays in the processor's cache, or near it."""
-        return int(np.clip(2**20 // (points * max(self.designs.width, len(self.designs.features.roles))), 8, 16_384))
+        return int(np.clip(2**21 // (points * max(self.designs.width, len(self.designs.features.roles))), 8, 32_768))
 
     def unlabeled_total(
         self,

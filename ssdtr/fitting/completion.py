@@ -194,13 +194,13 @@ class UnlabeledRows:
         return reduce(add, map(over, self.cohort.sources))
 
     def _remembered(self, patients: Patients) -> Rows:
-        """Keep as many blocks as there is room for, with all that is built on them."""
+        """Keep the blocks, with all that is built on them, if there is room for the whole cohort's."""
         for rows in self.kept:
             if rows.patients.places == patients.places:
                 return rows
         rows, designs = self.complete(patients), self.cohort.designs
         width = designs.width + sum(len(stage.decision.arms) * len(stage.decision.effects) for stage in designs.stages)
-        if sum(block.weight.size for block in (*self.kept, rows)) * width <= _DESIGN_CELLS_KEPT:
+        if self.cohort.n_unlabeled * self.complete.n_points * width <= _DESIGN_CELLS_KEPT:
             self.kept.append(rows)
         return rows
 

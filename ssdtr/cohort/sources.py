@@ -10,7 +10,7 @@ import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import starmap
 from pathlib import Path
@@ -30,6 +30,10 @@ T = TypeVar("T")
 Check = Callable[[int, Table], Patients]
 
 _ROWS_PER_READ = 131_072
+# Of the workers' memory. Dask would spill much more to disk.
+_SHARE_OF_CLUSTER = 0.25
+# Dask computes a lost partition again.
+_USABLE = ("pending", "finished", "lost")
 _LABEL = "Unlabelled patients"
 
 
@@ -171,27 +175,56 @@ def _read_ahead(pieces: Iterator[T]) -> Iterator[T]:
             yield piece
 
 
-@dataclass(frozen=True)
+@dataclass
 class DaskPieces:
-    """A Dask DataFrame. Its partitions stay on the workers, and only their sums travel."""
+    """A Dask DataFrame. Its partitions stay on the workers, and only their sums travel.
+
+    Attributes
+    ----------
+    n_bytes, held : dict
+        By the columns that a pass reads: their size, and their partitions if a cluster keeps them between passes.
+    """
 
     frame: Any
+    n_bytes: dict[tuple[Any, ...], int] = field(default_factory=dict)
+    held: dict[tuple[Any, ...], list[Any]] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "held": {}}
+
+    def _wanted(self, columns: Sequence[str] | None) -> tuple[Any, ...]:
+        return tuple(filter(_is_among(columns), self.frame.columns))
+
+    def _partitions(self, wanted: tuple[Any, ...]) -> list[Any]:
+        """Reading them is a third of each pass, so a cluster that has ample room keeps them."""
+        from dask.base import get_scheduler
+
+        client = getattr(get_scheduler(), "__self__", None)
+        if wanted in self.held and all(part.client is client and part.status in _USABLE for part in self.held[wanted]):
+            return self.held[wanted]
+        self.held.pop(wanted, None)
+        # Simplifying reads only these columns. Optimising would also fuse files, by the share of columns that is read.
+        frame = self.frame[list(wanted)]
+        partitions = frame.simplify().to_delayed(optimize_graph=False) if hasattr(frame, "expr") else frame.to_delayed()
+        if wanted in self.n_bytes and hasattr(client, "scheduler_info"):
+            workers = cast(Any, client).scheduler_info().get("workers", {}).values()
+            if self.n_bytes[wanted] < _SHARE_OF_CLUSTER * sum(worker["memory_limit"] or 0 for worker in workers):
+                partitions = self.held[wanted] = cast(Any, client).compute(partitions)
+        return partitions
 
     def _tasks(self, function: Callable[[int, Table], Any], columns: Sequence[str] | None) -> list[Any]:
         import dask
 
-        wanted = list(filter(_is_among(columns), self.frame.columns))
         # One opaque task, so that Dask neither walks the model nor ships a copy for each partition.
         shared = dask.delayed(_Opaque(function), traverse=False)
-        # Simplifying reads only these columns. Optimising would also fuse files, by the share of columns that is read.
-        frame = self.frame[wanted]
-        partitions = frame.simplify().to_delayed(optimize_graph=False) if hasattr(frame, "expr") else frame.to_delayed()
-        return [dask.delayed(_on_partition)(shared, *job) for job in enumerate(partitions)]
+        return [dask.delayed(_on_partition)(shared, *job) for job in enumerate(self._partitions(self._wanted(columns)))]
 
     def each(self, function: Callable[[int, Table], T], columns: Sequence[str] | None) -> list[T]:
         import dask
 
-        return list(dask.compute(*self._tasks(function, columns)))
+        sized = dask.compute(*self._tasks(partial(_with_size, function), columns))
+        self.n_bytes[self._wanted(columns)] = sum(size for _, size in sized)
+        return [result for result, _ in sized]
 
     def total(
         self, check: Check, function: Callable[[Patients], T | None], columns: Sequence[str] | None, n_jobs: int | None
@@ -203,6 +236,12 @@ class DaskPieces:
         while len(tasks) > 1:
             tasks = [dask.delayed(_add_sums)(*tasks[at : at + 8]) for at in range(0, len(tasks), 8)]
         return tasks[0].compute()
+
+
+def _with_size(function: Callable[[int, Table], T], number: int, table: Table) -> tuple[T, int]:
+    from dask.sizeof import sizeof
+
+    return function(number, table), sizeof(table.frame)
 
 
 class _Opaque:

@@ -194,13 +194,14 @@ class UnlabeledRows:
         return reduce(add, map(over, self.cohort.sources))
 
     def _remembered(self, patients: Patients) -> Rows:
-        """Keep the blocks, with all that is built on them, if there is room for the whole cohort's."""
+        """Keep the blocks, with all that is built on them, as far as there is room, unless that is for only a few."""
         for rows in self.kept:
             if rows.patients.places == patients.places:
                 return rows
         rows, designs = self.complete(patients), self.cohort.designs
         width = designs.width + sum(len(stage.decision.arms) * len(stage.decision.effects) for stage in designs.stages)
-        if self.cohort.n_unlabeled * self.complete.n_points * width <= _DESIGN_CELLS_KEPT:
+        room, n_kept = _DESIGN_CELLS_KEPT / (self.complete.n_points * width), sum(block.size for block in self.kept)
+        if n_kept + rows.size <= room and self.cohort.n_unlabeled <= 3 * room:
             self.kept.append(rows)
         return rows
 

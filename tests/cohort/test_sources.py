@@ -157,6 +157,32 @@ def test_a_cluster_gives_the_local_results(client, options, method):
     assert_allclose(figures(on_cluster(OTHERS), options, method), figures(OTHERS, options, method), atol=1e-9)
 
 
+@pytest.mark.parametrize("roomy", [True, False])
+def test_a_cluster_with_room_reads_its_partitions_once_for_all_passes(client, tmp_path, monkeypatch, roomy):
+    import dask
+
+    monkeypatch.setattr(sources, "_SHARE_OF_CLUSTER", 0.25 * roomy)
+    log = tmp_path / "reads"
+
+    def read(part):
+        with log.open("a") as file:
+            file.write(".")
+        return part
+
+    def fitted(others):
+        return ssdtr.QLearning(STAGES, LABELLED, "W1 + W2", unlabeled=others).fit()
+
+    fit, local = fitted(on_cluster(OTHERS).map_partitions(read, meta=OTHERS[:0])), fitted(OTHERS)
+    before = log.read_text()
+    assert fit.value().se == pytest.approx(local.value().se)
+    assert (log.read_text() == before) == roomy
+    # The fit outlives what the cluster held, and the cluster itself.
+    client.restart()
+    assert fit.value([0, 1]).se == pytest.approx(local.value([0, 1]).se)
+    with dask.config.set(scheduler="synchronous"):
+        assert fit.value([1, 0]).se == pytest.approx(local.value([1, 0]).se)
+
+
 UNTIDY = [
     "A quarter lost, dWOLS",
     "Lost twice, wrong Q model",

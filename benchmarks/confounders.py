@@ -159,7 +159,7 @@ def publish():
 
 
 def cost():
-    """Time a model and its fit on 6,000 patients with 50 curved confounders, against one with two covariates."""
+    """Time a model and its fit on 6,000 patients with 50 curved confounders, against one with a single covariate."""
     study = cohorts.curved(rng := np.random.default_rng(0), 6000, 50)
     data, plain, seconds = study.reviewed(400, rng), [ssdtr.Stage("Y ~ x * A", "A ~ x")], {}
     for name in ["plain", "linear", "auto"] * 5:

@@ -160,6 +160,7 @@ def test_a_cluster_gives_the_local_results(client, options, method):
 @pytest.mark.parametrize("roomy", [True, False])
 def test_a_cluster_with_room_reads_its_partitions_once_for_all_passes(client, tmp_path, monkeypatch, roomy):
     import dask
+    from distributed import Future
 
     monkeypatch.setattr(sources, "_SHARE_OF_CLUSTER", 0.25 * roomy)
     log = tmp_path / "reads"
@@ -177,8 +178,9 @@ def test_a_cluster_with_room_reads_its_partitions_once_for_all_passes(client, tm
     assert fit.value().se == pytest.approx(local.value().se)
     assert (log.read_text() == before) == roomy
     # The fit outlives what the cluster held, and the cluster itself.
-    client.restart()
+    client.cancel([Future(key, client) for key in list(client.futures)])
     assert fit.value([0, 1]).se == pytest.approx(local.value([0, 1]).se)
+    assert log.read_text() != before
     with dask.config.set(scheduler="synchronous"):
         assert fit.value([1, 0]).se == pytest.approx(local.value([1, 0]).se)
 

@@ -6,7 +6,6 @@ FOLDER holds rhc.csv, from the SUPPORT study of right heart catheterisation. Wit
 """
 
 import argparse
-import json
 import time
 import warnings
 import zlib
@@ -17,10 +16,9 @@ import confounded_cohorts as cohorts
 import numpy as np
 import pandas as pd
 import tables
+from intervals import replicate
 
 import ssdtr
-
-RUNS = Path(__file__).parent / "runs"
 
 
 def estimates(study, data, model=ssdtr.QLearning, **options):
@@ -114,17 +112,16 @@ STUDIES = {
 }
 
 
-def run(name, replicate, replications):
-    path = RUNS / f"confounders {name}.jsonl".replace(",", "").replace(" ", "_")
-    RUNS.mkdir(exist_ok=True)
-    done = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
-    for number in range(len(done), replications):
-        try:
-            done.append(replicate([zlib.crc32(name.split(",")[0].encode()), number]))
-        except ssdtr.SsdtrError:
-            done.append([])
-        with path.open("a") as file:
-            print(json.dumps(done[-1]), file=file)
+def unless_refused(study, name, number):
+    try:
+        return study([zlib.crc32(name.split(",")[0].encode()), number])
+    except ssdtr.SsdtrError:
+        return []
+
+
+def run(name, study, replications):
+    stem = f"confounders {name}".replace(",", "").replace(" ", "_")
+    done = replicate(stem, partial(unless_refused, study, name), replications, 1)
     summary = []
     for estimate, rows in pd.DataFrame([row for replication in done for row in replication]).groupby("of", sort=False):
         figures = rows.error.mean(), (rows.error**2).mean() ** 0.5, rows.se.mean()

@@ -4,19 +4,17 @@ Each replication is saved in benchmarks/runs/ as it ends, and a later run goes o
 """
 
 import argparse
-import json
 import re
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from event_cohorts import FAULTY, SOUND
+from intervals import replicate
 from tables import record
 
 import ssdtr
 
-RUNS = Path(__file__).parent / "runs"
 HEADERS = ["Study", "Replications", "Largest bias, in Monte Carlo errors", "Values cover", "Effects cover", "Warned"]
 
 
@@ -40,7 +38,7 @@ def _effects(fit):
     return [(stage, term) for stage, term in fit.params.index if f"A{stage}" in term]
 
 
-def replicate(study, seed):
+def analysed(study, seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -57,23 +55,16 @@ def replicate(study, seed):
     }
 
 
-def resumed(path, compute, count):
-    """Return ``compute(0)``, ``compute(1)`` and so on, of which those in the file are not computed again."""
-    RUNS.mkdir(exist_ok=True)
-    lines = [line for line in path.read_text().splitlines(True) if line.endswith("\n")] if path.exists() else []
-    path.write_text("".join(lines))
-    with path.open("a") as file:
-        for number in range(len(lines), count):
-            lines.append(json.dumps(compute(number)) + "\n")
-            print(lines[-1], end="", file=file, flush=True)
-    results = list(filter(None, map(json.loads, lines)))
+def resumed(name, compute, count):
+    """Return each part of the results of the replications that were not refused."""
+    results = list(filter(None, replicate(name, compute, count, 1)))
     return {key: [result[key] for result in results] for key in results[0]}
 
 
 def row(name, study, replications):
     stem = "-".join(["events", *re.findall(r"\w+", name)])
-    true = resumed(RUNS / f"{stem}.truth", lambda _: truth(study), 1)
-    results = resumed(RUNS / f"{stem}.jsonl", partial(replicate, study), replications)
+    true = resumed(f"{stem}-truth", lambda _: truth(study), 1)
+    results = resumed(stem, partial(analysed, study), replications)
     gaps = np.array(results["estimates"]) - true["estimates"]
     bias = gaps.mean(axis=0) / np.hypot(gaps.std(axis=0, ddof=1) / np.sqrt(len(gaps)), true["errors"])
     coverage = (np.abs(gaps) < 1.96 * np.array(results["errors"])).mean(axis=0)

@@ -25,6 +25,7 @@ BEST = 2.9
 
 def replicate(name, function, count, jobs):
     """Return `function(seed)` for each seed, running only those that the study's file lacks."""
+    RUNS.mkdir(exist_ok=True)
     path = RUNS / f"{name}.jsonl"
     text = path.read_text() if path.exists() else ""
     whole = text[: text.rfind("\n") + 1]

@@ -13,7 +13,7 @@ import pandas as pd
 from intervals import replicate
 from rule_cohorts import COHORTS, NULLS, random_cohort
 from tables import DOCS, publish, record
-from truths import RUNS, file_name
+from truths import file_name
 
 import ssdtr
 from ssdtr.results.fit import QLearningResults, record_of
@@ -166,7 +166,6 @@ if __name__ == "__main__":
     parser.add_argument("--at-most", type=int, default=10**6, help="the most replications of a study")
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
-    RUNS.mkdir(exist_ok=True)
 
     def run(name, function, count):
         name = file_name("shrunk", name.replace("/", " "))

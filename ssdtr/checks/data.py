@@ -60,12 +60,11 @@ def reading_notes(cohort: Cohort) -> Iterator[str]:
         yield f"Categories that no labelled patient has were taken as blanks ({_by_column(exclusions.merged)})."
     if exclusions.filled:
         yield " ".join(_on_filling(inclusion, exclusions.filled))
-    causes = {s.survival.columns[1] for s in inclusion.spec.stages if s.survival and s.survival.cause is not None}
     recoded = [
         name
         for name in inclusion.spec.readers
         if inclusion.kinds[name] != "label"
-        and name not in causes
+        and name not in inclusion.spec.cause_columns
         and (types.is_bool_dtype(dtype := frame[name].dtype) or not types.is_numeric_dtype(dtype))
     ]
     if recoded:

@@ -129,12 +129,16 @@ class Spec(Timeline):
                 places.setdefault(name, place)
         return {name: place for name, place in places.items() if name not in self.indicators}
 
+    @property
+    def cause_columns(self) -> list[str]:
+        """The columns that say which of some competing events a patient had."""
+        return [s.survival.columns[1] for s in self.stages if s.survival and s.survival.cause is not None]
+
     @cached_property
     def uses(self) -> dict[str, Use]:
         """How the model uses each column that it reads."""
         categories = [stage.treatment for stage in self.stages] + ([self.cluster] if self.cluster else [])
-        categories += [s.survival.columns[1] for s in self.stages if s.survival and s.survival.cause is not None]
-        uses = column_uses(self.readers, self.expressions, categories)
+        uses = column_uses(self.readers, self.expressions, categories + self.cause_columns)
         return {name: uses[name] for name in self.readers}
 
     def with_recorded(self, stages: Collection[int]) -> Spec:
